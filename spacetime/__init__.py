@@ -1,0 +1,1 @@
+"""Transient optimal control, parallel in time."""
