@@ -1,0 +1,95 @@
+"""Algebraic multigrid: BoomerAMG or GAMG for PETSc matrices, PyAMG for SciPy matrices."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from .direct import PetscInverse
+from .operators import Operator
+from .runtime import checks
+from .runtime.stack import is_petsc_matrix, petsc
+
+SMOOTHERS = ("gauss-seidel", "jacobi", "ilu")
+JACOBI_WEIGHT = 0.7
+
+
+def amg_inverse(
+    matrix: Any, *, cycles: int = 1, sweeps: int = 2, smoother: str = "gauss-seidel"
+) -> Operator:
+    """A⁻¹ by `cycles` V-cycles with `sweeps` smoothing steps on each side. Close it after use.
+
+    `smoother` is symmetric "gauss-seidel", "jacobi" with weight 0.7, or "ilu" (PETSc only).
+    On a nonsymmetric PETSc matrix, only "jacobi" gives `.T` as the exact transpose.
+    """
+    checks.choice("smoother", smoother, SMOOTHERS)
+    checks.count("cycles", cycles)
+    checks.count("sweeps", sweeps)
+    if is_petsc_matrix(matrix):
+        hypre = petsc().Sys.hasExternalPackage("hypre") and smoother != "ilu"
+        options = (_boomeramg if hypre else _gamg)(cycles, sweeps, smoother)
+        return PetscInverse(matrix, options, "boomeramg" if hypre else "gamg")
+    if smoother == "ilu":
+        raise ValueError('smoother "ilu" needs a PETSc matrix')
+    return _pyamg(checks.square_matrix("matrix", matrix), cycles, sweeps, smoother)
+
+
+def _boomeramg(cycles: int, sweeps: int, smoother: str) -> dict[str, object]:
+    options: dict[str, object] = {"max_iter": cycles, "tol": 0, "grid_sweeps_all": sweeps}
+    if smoother == "jacobi":
+        options |= {"relax_type_all": "Jacobi", "relax_weight_all": JACOBI_WEIGHT, "no_CF": True}
+    return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in options.items()}
+
+
+def _gamg(cycles: int, sweeps: int, smoother: str) -> dict[str, object]:
+    relaxations: dict[str, dict[str, object]] = {
+        "gauss-seidel": {"pc_type": "sor"},
+        "jacobi": {"pc_type": "jacobi", "ksp_richardson_scale": JACOBI_WEIGHT},
+        "ilu": {"pc_type": "bjacobi", "sub_pc_type": "ilu"},
+    }
+    levels = {"ksp_type": "richardson", "ksp_max_it": sweeps, **relaxations[smoother]}
+    options = {"pc_type": "gamg", "pc_mg_multiplicative_cycles": cycles}
+    return options | {f"mg_levels_{name}": value for name, value in levels.items()}
+
+
+def aggregation_hierarchy(matrix: sparse.csr_array, relaxation: Any = None) -> Any:
+    """PyAMG's smoothed aggregation, set up without its random estimates of spectral radii."""
+    import pyamg
+
+    return pyamg.smoothed_aggregation_solver(
+        sparse.csr_matrix(matrix),
+        symmetry="symmetric",  # R = Pᵀ, so that the transposed cycle is a cycle for Aᵀ
+        smooth=("jacobi", {"weighting": "local"}),
+        improve_candidates=None,
+        presmoother=relaxation,
+        postsmoother=relaxation,
+        max_coarse=100,
+        coarse_solver="splu",
+    )
+
+
+def _pyamg(matrix: sparse.csr_array, cycles: int, sweeps: int, smoother: str) -> Operator:
+    from pyamg.multilevel import MultilevelSolver
+    from pyamg.relaxation.smoothing import change_smoothers
+
+    relaxation = (
+        ("jacobi", {"omega": JACOBI_WEIGHT, "withrho": False, "iterations": sweeps})
+        if smoother == "jacobi"
+        else ("gauss_seidel", {"sweep": "symmetric", "iterations": sweeps})
+    )
+    forward = backward = aggregation_hierarchy(matrix, relaxation)
+    for level in forward.levels:
+        level.A = level.A.tocsr()  # PyAMG relaxes faster on CSR than on its 1×1 blocks
+    if not checks.is_symmetric(matrix):
+        levels = [MultilevelSolver.Level() for _ in forward.levels]
+        for level, original in zip(levels, forward.levels, strict=True):
+            vars(level).update(vars(original), A=original.A.T.tocsr())
+        backward = MultilevelSolver(levels, coarse_solver="splu")
+        change_smoothers(backward, relaxation, relaxation)
+
+    def cycle(hierarchy: Any, b: np.ndarray) -> np.ndarray:
+        return hierarchy.solve(np.array(b), tol=0, maxiter=cycles)
+
+    return Operator(
+        matrix.shape, lambda b: cycle(forward, b), lambda b: cycle(backward, b), name="pyamg"
+    )

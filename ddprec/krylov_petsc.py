@@ -1,0 +1,64 @@
+"""The Krylov driver's back end on PETSc's KSP."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from .interop import petsc_action
+from .operators import Operator
+from .runtime.stack import petsc
+
+
+def solve(
+    operator: Operator,
+    rhs: np.ndarray,
+    preconditioner: Operator | None,
+    *,
+    method: str,
+    rtol: float,
+    atol: float,
+    max_iterations: int,
+    restart: int,
+    record: Callable[[int, float], None],
+    prefix: str,
+) -> tuple[np.ndarray, str, int]:
+    """Return the solution, the reason for stopping and the iteration count."""
+    PETSc = petsc()
+    with ExitStack() as cleanup:
+        matrix = operator.as_petsc_mat()
+        cleanup.callback(matrix.destroy)
+        ksp = PETSc.KSP().create(comm=matrix.comm)
+        cleanup.callback(ksp.destroy)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        ksp.setType(method)
+        if method in ("gmres", "fgmres"):
+            ksp.setGMRESRestart(restart)
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        if method in ("gmres", "fgmres", "cg"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(rtol=rtol, atol=atol, divtol=1e30, max_it=max_iterations)
+        pc = ksp.getPC()
+        cleanup.callback(pc.destroy)
+        if preconditioner is None:
+            pc.setType("none")
+        else:
+            preconditioner.as_petsc_pc(pc)
+        ksp.setMonitor(lambda _, iteration, residual: record(iteration, residual))
+        ksp.setFromOptions()
+        solution = petsc_action(ksp.solve, matrix.comm, rhs, matrix.sizes)
+        return solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
+
+
+def _reason(code: Any) -> str:
+    reasons = petsc().KSP.ConvergedReason
+    if code > 0:
+        return "converged"
+    return {
+        reasons.DIVERGED_MAX_IT: "iteration limit",
+        reasons.DIVERGED_INDEFINITE_PC: "indefinite",
+        reasons.DIVERGED_INDEFINITE_MAT: "indefinite",
+        reasons.DIVERGED_NANORINF: "not finite",
+    }.get(code, "breakdown")

@@ -1,0 +1,121 @@
+"""Block-tridiagonal saddle-point systems and their Schur complement preconditioners."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .blocks import block, block_diagonal, split
+from .operators import Operator, as_operator, shared_comm
+
+
+class SaddlePoint(Operator):
+    """The system with `diagonal` = (A₀, A₁, …), alternating in sign, and `lower` = (B₁, B₂, …):
+
+        ⎡ A₀  B₁ᵀ      ⎤
+        ⎢ B₁  −A₁  B₂ᵀ ⎥
+        ⎣     B₂    A₂ ⎦
+
+    None on the diagonal is a zero block. The Schur complements are S₀ = A₀ and
+    Sₖ = Aₖ + Bₖ Sₖ₋₁⁻¹ Bₖᵀ. Each preconditioner takes `inverses` = (Ŝ₀⁻¹, Ŝ₁⁻¹, …), their
+    approximate inverses, and returns P⁻¹. See Pearson and Potschka, Theorems 4.1 to 4.4.
+    """
+
+    def __init__(self, diagonal: Sequence[Any], lower: Sequence[Any]) -> None:
+        if not lower or len(diagonal) != len(lower) + 1:
+            raise ValueError("a saddle-point system needs k ≥ 1 lower and k + 1 diagonal blocks")
+        self.diagonal = [None if entry is None else as_operator(entry) for entry in diagonal]
+        self.lower = [as_operator(entry) for entry in lower]
+        self.sizes = [self.lower[0].shape[1], *(entry.shape[0] for entry in self.lower)]
+        rows: list[list[Operator | None]] = [[None] * len(diagonal) for _ in diagonal]
+        for k, entry in enumerate(self.diagonal):
+            rows[k][k] = -entry if entry is not None and k % 2 else entry
+        for k, entry in enumerate(self.lower):
+            rows[k + 1][k], rows[k][k + 1] = entry, entry.T
+        whole = block(rows)
+        super().__init__(whole.shape, whole.apply, whole.apply_transpose, comm=whole.comm)
+
+    def split(self, x: np.ndarray) -> list[np.ndarray]:
+        """Views of the blocks of a vector."""
+        return split(x, self.sizes)
+
+    def diagonal_preconditioner(self, inverses: Sequence[Any]) -> Operator:
+        """P_D = diag(Ŝ₀, Ŝ₁, …): positive definite, for MINRES."""
+        return block_diagonal(self._checked(inverses))
+
+    def lower_preconditioner(self, inverses: Sequence[Any]) -> Operator:
+        """P_L: the lower triangle, with Ŝ₀, −Ŝ₁, Ŝ₂, … on its diagonal. For GMRES."""
+        inverses = self._checked(inverses)
+        transposed = [inverse.T for inverse in inverses]
+        return Operator(
+            self.shape,
+            lambda r: self._down(inverses, r),
+            lambda r: self._up(transposed, r),
+            comm=shared_comm([self, *inverses]),
+            name=f"triangular[{', '.join(inverse.name for inverse in inverses)}]",
+        )
+
+    def upper_preconditioner(self, inverses: Sequence[Any]) -> Operator:
+        """P_U: the upper triangle, with the same diagonal. For GMRES."""
+        return self.lower_preconditioner([inverse.T for inverse in self._checked(inverses)]).T
+
+    def ldu_preconditioner(self, inverses: Sequence[Any], *, definite: bool = False) -> Operator:
+        """P_L D⁻¹ P_U, with D = diag(Ŝ₀, −Ŝ₁, …): the system itself if the inverses are exact.
+
+        With `definite`, D = P_D. That product is positive definite, so it suits MINRES.
+        """
+        inverses = self._checked(inverses)
+
+        def solve(inverses: Sequence[Operator], r: np.ndarray) -> np.ndarray:
+            x = self._down(inverses, r)
+            parts = self.split(x)
+            if definite:
+                for part in parts[1::2]:
+                    part *= -1
+            for k in reversed(range(len(self.lower))):
+                coupling = self.lower[k].apply_transpose(parts[k + 1])
+                parts[k] -= (-1) ** k * inverses[k].apply(coupling)
+            return x
+
+        return Operator(
+            self.shape,
+            lambda r: solve(inverses, r),
+            lambda r: solve([inverse.T for inverse in inverses], r),
+            comm=shared_comm([self, *inverses]),
+            name=f"ldu[{', '.join(inverse.name for inverse in inverses)}]",
+        )
+
+    def _down(self, inverses: Sequence[Operator], r: np.ndarray) -> np.ndarray:
+        x = np.array(r, dtype=float)
+        parts = self.split(x)
+        for k, part in enumerate(parts):
+            if k > 0:
+                part -= self.lower[k - 1].apply(parts[k - 1])
+            part[:] = (-1) ** k * inverses[k].apply(part)
+        return x
+
+    def _up(self, inverses: Sequence[Operator], r: np.ndarray) -> np.ndarray:
+        x = np.array(r, dtype=float)
+        parts = self.split(x)
+        for k, part in reversed(list(enumerate(parts))):
+            if k < len(self.lower):
+                part -= self.lower[k].apply_transpose(parts[k + 1])
+            part[:] = (-1) ** k * inverses[k].apply(part)
+        return x
+
+    def _checked(self, inverses: Sequence[Any]) -> list[Operator]:
+        operators = [as_operator(inverse) for inverse in inverses]
+        shapes, expected = [entry.shape for entry in operators], [(n, n) for n in self.sizes]
+        if shapes != expected:
+            raise ValueError(f"inverses must have shapes {expected}, but have {shapes}")
+        return operators
+
+
+def matching_inverse(factor_inverse: Any, middle: Any) -> Operator:
+    """D⁻ᵀ X D⁻¹, the inverse of the matching approximation D X⁻¹ Dᵀ, from D⁻¹ and X.
+
+    A Schur complement that is a sum, such as K M⁻¹ Kᵀ + M/β, is hard to invert. The product with
+    D = K + M/√β matches both terms, and is easy to invert (Pearson and Wathen).
+    """
+    inverse = as_operator(factor_inverse)
+    return inverse.T @ as_operator(middle) @ inverse

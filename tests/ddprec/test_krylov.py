@@ -1,0 +1,64 @@
+import importlib
+
+import numpy as np
+import pytest
+from launch import needs_petsc, run_script
+from numpy.testing import assert_allclose
+
+import ddprec
+
+MATRIX = 2.1 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
+RHS = np.cos(np.arange(30.0) ** 2)
+
+
+@pytest.fixture(params=["scipy", pytest.param("petsc", marks=needs_petsc)], autouse=True)
+def backend(request, monkeypatch):
+    if request.param == "scipy":
+        monkeypatch.setattr(importlib.import_module("ddprec.krylov"), "petsc", lambda: None)
+    return request.param
+
+
+@pytest.mark.parametrize("method", ["gmres", "fgmres", "cg", "minres"])
+def test_solves_and_reports(method):
+    result = ddprec.krylov(MATRIX, RHS, np.eye(30) / 2, method=method, rtol=1e-11)
+    assert result.converged and len(result.history) == result.iterations + 1
+    assert_allclose(result.solution, np.linalg.solve(MATRIX, RHS), atol=1e-8)
+    short = ddprec.krylov(MATRIX, RHS, method=method, max_iterations=3)
+    assert (short.converged, short.reason, short.iterations) == (False, "iteration limit", 3)
+    assert np.linalg.norm(RHS - MATRIX @ short.solution) == pytest.approx(short.history[-1])
+
+
+def test_uses_the_product_that_a_preconditioner_offers():
+    class Offering(ddprec.Operator):
+        def product_with(self, operator):
+            return ddprec.as_operator(MATRIX / 2)
+
+    actionless = ddprec.Operator((30, 30))
+    result = ddprec.krylov(actionless, RHS, Offering((30, 30), lambda x: x / 2), rtol=1e-11)
+    assert_allclose(MATRIX @ result.solution, RHS, atol=1e-9)
+
+
+def test_nan_is_no_convergence():
+    result = ddprec.krylov(ddprec.Operator((30, 30), lambda x: x * np.nan), RHS)
+    assert result.reason == "not finite"
+
+
+def test_ranks_share_the_solve_and_its_errors(backend):
+    script = """
+        import numpy as np, pytest, ddprec
+        from mpi4py.MPI import COMM_WORLD as comm
+
+        values = np.arange(1.0, 10).reshape(3, 3)[comm.rank]
+        operator = ddprec.diagonal(values, comm)
+        result = ddprec.krylov(operator, np.ones(3), rtol=1e-12)
+        assert result.iterations == 9 and np.allclose(result.solution, 1 / values)
+
+        def failing(x):
+            if comm.rank == 1:
+                raise KeyError("only here")
+            return x.copy()
+
+        with pytest.raises(KeyError, match="only here"):
+            ddprec.krylov(operator, np.ones(3), ddprec.Operator((3, 3), failing))
+    """
+    run_script(script, ranks=3, without=["petsc4py"] if backend == "scipy" else [])
