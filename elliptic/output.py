@@ -1,0 +1,145 @@
+"""DOLFINx functions as files for ParaView, and as pictures."""
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ddprec.runtime.files import PathLike, atomic
+from ddprec.runtime.ranks import together
+from ddprec.runtime.stack import require_dolfinx
+
+FIELD_FORMAT = 1
+FIELD_SUFFIXES = (".vtu",)
+
+# VTK's number for each cell, and DOLFINx's vertices in VTK's order.
+_VTK_CELLS = {
+    "triangle": (5, [0, 1, 2]),
+    "quadrilateral": (9, [0, 1, 3, 2]),
+    "tetrahedron": (10, [0, 1, 2, 3]),
+    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+_PIXELS = 160
+
+
+def write_fields(path: PathLike, fields: Mapping[str, Any], *, converged: bool) -> None:
+    """Write scalar functions on one mesh to one .vtu file, whole or not at all. Collective.
+
+    The file holds their values at the vertices, cell by cell if any of them is discontinuous.
+    Its field data are `format_version` and `converged`. Ghost values must be up to date.
+    """
+    fem = require_dolfinx("writing fields").fem
+    mesh = next(iter(fields.values())).function_space.mesh
+    jumps = any(field.function_space.ufl_element().discontinuous for field in fields.values())
+    space = fem.functionspace(mesh, ("DG" if jumps else "Lagrange", 1))
+    nodes, nodal = space.dofmap.index_map, fem.Function(space)
+    cell_type, order = _VTK_CELLS[mesh.topology.cell_name()]
+    cells = space.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local, order]
+
+    def whole(part: np.ndarray) -> Any:
+        parts = mesh.comm.gather(part)
+        return None if parts is None else np.concatenate(parts)
+
+    points = whole(space.tabulate_dof_coordinates()[: nodes.size_local])
+    corners = whole(nodes.local_to_global(cells.ravel()))
+    values = {}
+    for name, field in fields.items():
+        nodal.interpolate(field)
+        values[name] = whole(nodal.x.array[: nodes.size_local])
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            marks = {"format_version": FIELD_FORMAT, "converged": int(converged)}
+            grid = _grid(points, corners.reshape(-1, len(order)), cell_type, values, marks)
+            with atomic(path) as scratch:
+                grid.write(scratch, encoding="utf-8", xml_declaration=True)
+
+
+def _grid(
+    points: np.ndarray,
+    cells: np.ndarray,
+    cell_type: int,
+    values: Mapping[str, np.ndarray],
+    marks: Mapping[str, int],
+) -> ElementTree.ElementTree:
+    """VTK's XML unstructured grid. DOLFINx's writers need several files, and have no field data."""
+    child = ElementTree.SubElement
+
+    def add(parent: ElementTree.Element, name: str, array: np.ndarray, **more: str) -> None:
+        kind, layout = ("Float64", "<f8") if array.dtype.kind == "f" else ("Int64", "<i8")
+        data = array.astype(layout).tobytes()
+        entry = child(parent, "DataArray", more, type=kind, Name=name, format="binary")
+        entry.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+
+    root = ElementTree.Element("VTKFile", type="UnstructuredGrid", version="1.0")
+    root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
+    grid = child(root, "UnstructuredGrid")
+    field_data = child(grid, "FieldData")
+    for name, mark in marks.items():  # as text, so that `head` shows them
+        entry = child(field_data, "DataArray", type="Int32", Name=name, format="ascii")
+        entry.set("NumberOfTuples", "1")
+        entry.text = str(mark)
+    piece = child(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
+    add(child(piece, "Points"), "points", points, NumberOfComponents="3")
+    topology = child(piece, "Cells")
+    add(topology, "connectivity", cells)
+    add(topology, "offsets", cells.shape[1] * np.arange(1, len(cells) + 1))
+    add(topology, "types", np.full(len(cells), cell_type))
+    point_data = child(piece, "PointData", Scalars=next(iter(values)))
+    for name, array in values.items():
+        add(point_data, name, array)
+    ElementTree.indent(root)
+    return ElementTree.ElementTree(root)
+
+
+def draw_field(axis: Any, field: Any, title: str) -> None:
+    """Draw a scalar function, in 3D on the plane at half height. Collective.
+
+    `axis` is a Matplotlib axis on rank 0. The other ranks pass None.
+    """
+    geometry = require_dolfinx("drawing fields").geometry
+    mesh = field.function_space.mesh
+    corners = mesh.geometry.x
+    low = np.min(mesh.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
+    centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
+    pixels = np.stack(np.meshgrid(centres, centres, [0.5]), axis=-1).reshape(-1, 3)
+    points = low + (high - low) * pixels
+
+    nearby = geometry.compute_collisions_points(geometry.bb_tree(mesh, mesh.topology.dim), points)
+    hits = geometry.compute_colliding_cells(mesh, nearby, points)
+    found = np.diff(hits.offsets) > 0
+    values = np.full(len(points), np.nan)
+    if found.any():
+        values[found] = field.eval(points[found], hits.array[hits.offsets[:-1][found]]).ravel()
+    parts = mesh.comm.gather(values)
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            image = np.fmax.reduce(parts).reshape(_PIXELS, _PIXELS)
+            shown = axis.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]))
+            axis.figure.colorbar(shown, ax=axis, shrink=0.8)
+            plane = f" at z = {points[0, 2]:.3g}" if mesh.topology.dim == 3 else ""
+            axis.set(title=title + plane, xlabel="x", ylabel="y")
+
+
+def save_figure(path: PathLike, figure: Any, comm: Any, *, converged: bool) -> None:
+    """Write rank 0's Matplotlib figure, whole or not at all. Collective."""
+    with together(comm):
+        if comm.rank == 0:
+            if not converged:
+                figure.suptitle(f"NOT CONVERGED  {figure.get_suptitle()}".strip(), color="red")
+            with atomic(path) as scratch:
+                figure.savefig(scratch)
+
+
+def new_figure(comm: Any, panels: int) -> tuple[Any, list[Any]]:
+    """A figure with a row of axes on rank 0, and None for each on the other ranks. Collective."""
+    figure, axes = None, [None] * panels
+    with together(comm):
+        if comm.rank == 0:
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=(4 * panels, 3.5), layout="constrained")
+            axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    return figure, axes
