@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .direct import PetscInverse
-from .operators import Operator
+from .operators import Operator, as_operator
 from .runtime import checks
+from .runtime.ranks import norm
 from .runtime.stack import is_petsc_matrix, petsc
 
 SMOOTHERS = ("gauss-seidel", "jacobi", "ilu")
@@ -20,7 +21,8 @@ def amg_inverse(
     """A⁻¹ by `cycles` V-cycles with `sweeps` smoothing steps on each side. Close it after use.
 
     `smoother` is symmetric "gauss-seidel", "jacobi" with weight 0.7, or "ilu" (PETSc only).
-    On a nonsymmetric PETSc matrix, only "jacobi" gives `.T` as the exact transpose.
+    `.T` is the exact transpose, except for "gauss-seidel" on a nonsymmetric PETSc matrix, where
+    it is a cycle for Aᵀ with a hierarchy of its own.
     """
     checks.choice("smoother", smoother, SMOOTHERS)
     checks.count("cycles", cycles)
@@ -28,10 +30,49 @@ def amg_inverse(
     if is_petsc_matrix(matrix):
         hypre = petsc().Sys.hasExternalPackage("hypre") and smoother != "ilu"
         options = (_boomeramg if hypre else _gamg)(cycles, sweeps, smoother)
-        return PetscInverse(matrix, options, "boomeramg" if hypre else "gamg")
+        kind = _GaussSeidelCycle if smoother == "gauss-seidel" else PetscInverse
+        return kind(matrix, options, "boomeramg" if hypre else "gamg")
     if smoother == "ilu":
         raise ValueError('smoother "ilu" needs a PETSc matrix')
     return _pyamg(checks.square_matrix("matrix", matrix), cycles, sweeps, smoother)
+
+
+class _GaussSeidelCycle(PetscInverse):
+    """Never asks PETSc to transpose a cycle with SOR: in version 3.25 that corrupts memory."""
+
+    _transposed: Operator | None = None
+
+    def update(self, matrix: Any) -> None:
+        self._forget_transposed()
+        super().update(matrix)
+        self._matrix = matrix
+
+    def apply_transpose(self, x: np.ndarray) -> np.ndarray:
+        if self._transposed is None:
+            self._transposed = self if self._is_symmetric() else self._cycle_for_transpose()
+        return self._transposed.apply(x)
+
+    def close(self) -> None:
+        self._forget_transposed()
+        super().close()
+
+    def _is_symmetric(self) -> bool:
+        matrix = as_operator(self._matrix)
+        probe = np.random.default_rng(self.comm.rank).normal(size=self.shape[1])
+        product = matrix @ probe
+        return norm(self.comm, product - matrix.T @ probe) <= 1e-12 * norm(self.comm, product)
+
+    def _cycle_for_transpose(self) -> Operator:
+        transposed = self._matrix.transpose(petsc().Mat())
+        try:
+            return PetscInverse(transposed, self._options, self.name)
+        finally:
+            transposed.destroy()
+
+    def _forget_transposed(self) -> None:
+        if self._transposed is not None and self._transposed is not self:
+            self._transposed.close()
+        self._transposed = None
 
 
 def _boomeramg(cycles: int, sweeps: int, smoother: str) -> dict[str, object]:
