@@ -1,5 +1,6 @@
 """Algebraic multigrid: BoomerAMG or GAMG for PETSc matrices, PyAMG for SciPy matrices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,26 @@ from .runtime.stack import is_petsc_matrix, petsc
 
 SMOOTHERS = ("gauss-seidel", "jacobi", "ilu")
 JACOBI_WEIGHT = 0.7
+GAMG_THRESHOLD = 0.02
 
 
 def amg_inverse(
-    matrix: Any, *, cycles: int = 1, sweeps: int = 2, smoother: str = "gauss-seidel"
+    matrix: Any,
+    *,
+    cycles: int = 1,
+    sweeps: int = 2,
+    smoother: str = "gauss-seidel",
+    strong_couplings: bool = False,
 ) -> Operator:
     """A⁻¹ by `cycles` V-cycles with `sweeps` smoothing steps on each side. Close it after use.
 
     `smoother` is symmetric "gauss-seidel", "jacobi" with weight 0.7, or "ilu" (PETSc only).
     `.T` is the exact transpose, except for "gauss-seidel" on a nonsymmetric PETSc matrix, where
     it is a cycle for Aᵀ with a hierarchy of its own.
+
+    `strong_couplings` coarsens along large entries only, for a dearer and more accurate cycle:
+    GAMG gets a threshold, and PyAMG uses Ruge and Stüben's method in place of aggregation.
+    BoomerAMG always does so.
     """
     checks.choice("smoother", smoother, SMOOTHERS)
     checks.count("cycles", cycles)
@@ -30,11 +41,14 @@ def amg_inverse(
     if is_petsc_matrix(matrix):
         hypre = petsc().Sys.hasExternalPackage("hypre") and smoother != "ilu"
         options = (_boomeramg if hypre else _gamg)(cycles, sweeps, smoother)
+        if strong_couplings and not hypre:
+            options["pc_gamg_threshold"] = GAMG_THRESHOLD
         kind = _GaussSeidelCycle if smoother == "gauss-seidel" else PetscInverse
         return kind(matrix, options, "boomeramg" if hypre else "gamg")
     if smoother == "ilu":
         raise ValueError('smoother "ilu" needs a PETSc matrix')
-    return _pyamg(checks.square_matrix("matrix", matrix), cycles, sweeps, smoother)
+    coarsen = _classical_hierarchy if strong_couplings else aggregation_hierarchy
+    return _pyamg(checks.square_matrix("matrix", matrix), coarsen, cycles, sweeps, smoother)
 
 
 class _GaussSeidelCycle(PetscInverse):
@@ -109,7 +123,21 @@ def aggregation_hierarchy(matrix: sparse.csr_array, relaxation: Any = None) -> A
     )
 
 
-def _pyamg(matrix: sparse.csr_array, cycles: int, sweeps: int, smoother: str) -> Operator:
+def _classical_hierarchy(matrix: sparse.csr_array, relaxation: Any) -> Any:
+    import pyamg
+
+    return pyamg.ruge_stuben_solver(
+        sparse.csr_matrix(matrix),
+        presmoother=relaxation,
+        postsmoother=relaxation,
+        max_coarse=100,
+        coarse_solver="splu",
+    )
+
+
+def _pyamg(
+    matrix: sparse.csr_array, coarsen: Callable[..., Any], cycles: int, sweeps: int, smoother: str
+) -> Operator:
     from pyamg.multilevel import MultilevelSolver
     from pyamg.relaxation.smoothing import change_smoothers
 
@@ -118,7 +146,7 @@ def _pyamg(matrix: sparse.csr_array, cycles: int, sweeps: int, smoother: str) ->
         if smoother == "jacobi"
         else ("gauss_seidel", {"sweep": "symmetric", "iterations": sweeps})
     )
-    forward = backward = aggregation_hierarchy(matrix, relaxation)
+    forward = backward = coarsen(matrix, relaxation)
     for level in forward.levels:
         level.A = level.A.tocsr()  # PyAMG relaxes faster on CSR than on its 1×1 blocks
     if not checks.is_symmetric(matrix):
