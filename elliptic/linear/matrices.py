@@ -94,7 +94,8 @@ class Matrices:
     def _require_stable(self, cycle: Operator, matrix: Operator) -> None:
         """A cycle that blows up would distort MINRES's norm, and pass a wrong answer."""
         error = self._probe - cycle @ (matrix @ self._probe)
-        growth = norm(self.comm, error) / norm(self.comm, self._probe)
+        with np.errstate(over="ignore"):
+            growth = norm(self.comm, error) / norm(self.comm, self._probe)
         if not growth < 10:
             raise ValueError(
                 f"multigrid diverges on M + √β K: one cycle multiplies an error by {growth:.2g}. "
