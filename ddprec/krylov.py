@@ -1,6 +1,5 @@
 """The Krylov driver: PETSc's KSP, or SciPy's solvers where PETSc is absent."""
 
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from . import krylov_petsc, krylov_scipy
-from .operators import Operator, as_operator, shared_comm
+from .krylov_callbacks import Callbacks
+from .operators import as_operator, shared_comm
 from .runtime import checks
 from .runtime.ranks import norm, raise_together, together
 from .runtime.stack import petsc
@@ -78,69 +78,16 @@ def krylov(
         reason = "iteration limit" if initial else "converged"
         return KrylovResult(np.zeros(rhs.size), reason, 0, [initial])
 
-    history: list[float] = []
-    guard = _Guard()
-
-    def record(iteration: int, residual: float) -> None:
-        history[iteration:] = [residual]  # a restart reports its iteration again
-        if monitor is not None:
-            guard.call(monitor, iteration, residual)
-
-    product = inverse.product_with(operator) if inverse and method == "gmres" else None
+    calls = Callbacks(operator, inverse, monitor, comm)
     solution, reason, iterations = (krylov_petsc if petsc() else krylov_scipy).solve(
-        guard.watch(product or operator, comm),
+        calls,
         rhs,
-        guard.watch(inverse, comm) if inverse and not product else None,
         method=method,
         rtol=rtol,
         atol=atol,
         max_iterations=max_iterations,
         restart=min(restart or max_iterations, max_iterations),
-        record=record,
         prefix=prefix,
     )
-    raise_together(comm, guard.error)
-    if inverse and product:
-        solution = inverse.apply(solution)
-    return KrylovResult(solution, reason, iterations, history)
-
-
-class _Origin(Exception):
-    """The text of the traceback that an error had inside the iteration."""
-
-
-class _Guard:
-    """Holds back an error inside the iteration, and answers with NaN in its place.
-
-    The next inner product carries the NaN to every rank, so all stop together and none hangs.
-    """
-
-    error: Exception | None = None
-
-    def call(self, function: Callable[..., None], *arguments: Any) -> None:
-        try:
-            function(*arguments)
-        except Exception as error:
-            # The frames hold PETSc vectors. Kept alive on one rank, they would hang the exit.
-            error.__cause__ = _Origin("".join(traceback.format_exception(error)))
-            error.__context__ = None
-            self.error = self.error or error.with_traceback(None)
-
-    def watch(self, operator: Operator, comm: Any) -> Operator:
-        return _Watched(operator, comm, self)
-
-
-class _Watched(Operator):
-    def __init__(self, operator: Operator, comm: Any, guard: _Guard) -> None:
-        super().__init__(operator.shape, comm=comm, name=operator.name)
-        self.operator, self.guard = operator, guard
-
-    def apply_into(self, x: np.ndarray, out: np.ndarray) -> None:
-        self.guard.call(self.operator.apply_into, x, out)
-        if self.guard.error is not None:
-            out[:] = np.nan
-
-    def apply(self, x: np.ndarray) -> np.ndarray:
-        out = np.empty(self.shape[0])
-        self.apply_into(x, out)
-        return out
+    raise_together(comm, calls.error)
+    return KrylovResult(solution, reason, iterations, calls.history)

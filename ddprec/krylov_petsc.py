@@ -1,37 +1,33 @@
 """The Krylov driver's back end on PETSc's KSP."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from .interop import petsc_action
-from .operators import Operator
-from .runtime.stack import petsc
+from .krylov_callbacks import Callbacks
+from .runtime.stack import petsc, petsc_options
 
 
 def solve(
-    operator: Operator,
+    calls: Callbacks,
     rhs: np.ndarray,
-    preconditioner: Operator | None,
     *,
     method: str,
     rtol: float,
     atol: float,
     max_iterations: int,
     restart: int,
-    record: Callable[[int, float], None],
     prefix: str,
 ) -> tuple[np.ndarray, str, int]:
     """Return the solution, the reason for stopping and the iteration count."""
     PETSc = petsc()
     with ExitStack() as cleanup:
-        matrix = operator.as_petsc_mat()
+        matrix = calls.operator.as_petsc_mat()
         cleanup.callback(matrix.destroy)
         ksp = PETSc.KSP().create(comm=matrix.comm)
         cleanup.callback(ksp.destroy)
-        ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
         ksp.setType(method)
         if method in ("gmres", "fgmres"):
@@ -42,12 +38,20 @@ def solve(
         ksp.setTolerances(rtol=rtol, atol=atol, divtol=1e30, max_it=max_iterations)
         pc = ksp.getPC()
         cleanup.callback(pc.destroy)
-        if preconditioner is None:
+        cleanup.callback(calls.forget)
+        if calls.preconditioner is None:
             pc.setType("none")
         else:
-            preconditioner.as_petsc_pc(pc)
-        ksp.setMonitor(lambda _, iteration, residual: record(iteration, residual))
+            calls.preconditioner.as_petsc_pc(pc)
+        ksp.setMonitor(lambda _, iteration, residual: calls.record(iteration, residual))
+        if method == "cg" and calls.product:
+            # This form of CG multiplies each preconditioned residual, and not the direction.
+            with petsc_options({"ksp_cg_single_reduction": True}) as ours:
+                ksp.setOptionsPrefix(ours)
+                ksp.setFromOptions()
+        ksp.setOptionsPrefix(prefix)
         ksp.setFromOptions()
+        calls.expect(ksp.getType())
         solution = petsc_action(ksp.solve, matrix.comm, rhs, matrix.sizes)
         return solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
 

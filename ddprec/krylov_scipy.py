@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import linalg
 
-from .operators import Action, Operator
+from .krylov_callbacks import Callbacks
+from .operators import Action
 from .runtime.stack import require_petsc
 
 _OPERATOR, _PRECONDITIONER, _RECORD, _DONE = range(4)
@@ -21,19 +22,18 @@ class _Stop(Exception):
 
 
 def solve(
-    operator: Operator,
-    rhs: np.ndarray,
-    preconditioner: Operator | None,
-    *,
-    record: Callable[[int, float], None],
-    prefix: str,
-    **options: Any,
+    calls: Callbacks, rhs: np.ndarray, *, prefix: str, **options: Any
 ) -> tuple[np.ndarray, str, int]:
     """Return the solution, the reason for stopping and the iteration count."""
     if options["method"] == "symmlq":
         require_petsc("SYMMLQ")
-    actions: list[Action] = [operator.apply, preconditioner.apply if preconditioner else np.copy]
-    comm = operator.comm
+    operator, record, comm = calls.operator, calls.record, calls.operator.comm
+    actions: list[Action] = [operator.apply, np.copy]
+    if calls.preconditioner:
+        actions[1] = calls.preconditioner.apply
+    if options["method"] in ("gmres", "fgmres"):  # SciPy would precondition on the left
+        calls.expect("gmres")
+        actions[0] = lambda v: operator.apply(actions[1](v))
     if comm.size == 1:
         return _iterate(actions[0], actions[1], rhs, record, **options)
 
@@ -113,9 +113,8 @@ def _iterate(
 
     try:
         if method in ("gmres", "fgmres"):  # the same method, as our preconditioners are linear
-            product = wrap(lambda v: apply(precondition(v)))
             v, failed = linalg.gmres(
-                product, unit, rtol=goal, restart=restart, maxiter=max_iterations,
+                wrap(apply), unit, rtol=goal, restart=restart, maxiter=max_iterations,
                 callback=count, callback_type="legacy",
             )  # fmt: skip
             latest = precondition(v)

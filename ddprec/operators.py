@@ -15,6 +15,7 @@ from .runtime.ranks import ALONE, Comm
 from .runtime.stack import is_petsc_matrix
 
 Action = Callable[[np.ndarray], np.ndarray]
+Product = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class Operator:
@@ -58,8 +59,12 @@ class Operator:
         """Write the result to `out`. Override this where it saves a copy."""
         out[:] = self.apply(x)
 
-    def product_with(self, operator: Operator) -> Operator | None:
-        """`operator @ self` in one call, if this preconditioner knows a cheaper way to it."""
+    def product_with(self, operator: Operator) -> Product | None:
+        """A preconditioner's cheaper way to A P⁻¹ r, if it knows one for this `operator` A.
+
+        `product(r, x, out)` writes A x to `out`. It is called only while x = P⁻¹ r is the
+        preconditioner's latest result, so it may use what that application left behind.
+        """
         return None
 
     def close(self) -> None:

@@ -42,6 +42,9 @@ class _Alone:
     def gather(self, value: Any, root: int = 0) -> list[Any]:
         return [value]
 
+    def alltoall(self, values: list[Any]) -> list[Any]:
+        return values
+
     def Barrier(self) -> None:
         return None
 
@@ -155,6 +158,17 @@ def require_same(comm: Comm, **values: object) -> None:
 
 
 def _digest(value: object) -> str:
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        # Not bit for bit, since unlike processors may round a user's formula differently.
+        flat, size = value.ravel(), float(np.linalg.norm(value))
+        weights = np.cos(np.arange(1021.0) ** 2)
+        cut = flat.size - flat.size % weights.size
+        sums = np.append(flat[:cut].reshape(-1, weights.size) @ weights, 0)
+        sums[-1] = flat[cut:] @ weights[: flat.size - cut]
+        mean = sums @ np.cos(np.arange(sums.size) ** 2.0) / (size or 1)
+        return (
+            f"an array of shape {value.shape}, norm {size:.8g} and checksum {round(mean, 7) + 0.0}"
+        )
     if isinstance(value, np.ndarray):
         checksum = hashlib.sha1(np.ascontiguousarray(value).data, usedforsecurity=False)
         return f"an array of shape {value.shape} with checksum {checksum.hexdigest()[:12]}"
