@@ -1,0 +1,48 @@
+"""The options of a solve."""
+
+from dataclasses import dataclass
+
+from ddprec.runtime import checks
+
+from .spatial.steppers import SpatialSolver
+
+METHODS = ("auto", "two-level", "one-level", "sequential", "parareal")
+SYSTEMS = ("schur", "kkt")
+COARSE_SPACES = ("auto", "full", "slow-modes")
+SPATIAL_SOLVERS = ("auto", "direct", "amg")
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    subdomains: int | None = None
+    coarse: str = "auto"
+    spatial_solver: SpatialSolver = "auto"
+    system: str = "schur"
+    rtol: float = 1e-6
+    max_iterations: int = 420
+
+    def check(self, steps: int, ranks: int) -> None:
+        checks.choice("method", self.method, METHODS)
+        checks.choice("system", self.system, SYSTEMS)
+        checks.choice("coarse", self.coarse, COARSE_SPACES)
+        if not callable(self.spatial_solver):
+            checks.choice("spatial_solver", self.spatial_solver, SPATIAL_SOLVERS)
+        if checks.positive("rtol", self.rtol) >= 1:
+            raise ValueError(f"rtol must be less than 1, not {self.rtol}")
+        checks.count("max_iterations", self.max_iterations, least=0)
+        if ranks > steps:
+            raise ValueError(f"there are more ranks ({ranks}) than steps ({steps}) to give them")
+        if self.subdomains is None:
+            return
+        if checks.count("subdomains", self.subdomains) > steps:
+            raise ValueError(f"subdomains ({self.subdomains}) must not exceed steps ({steps})")
+        if self.subdomains < ranks and self.method != "sequential":
+            raise ValueError(
+                f"subdomains ({self.subdomains}) must be at least the number of ranks ({ranks}), "
+                "since each rank owns whole subdomains"
+            )
+
+    def fingerprint(self) -> dict[str, object]:
+        solver = "a function" if callable(self.spatial_solver) else self.spatial_solver
+        return {**vars(self), "spatial_solver": solver}

@@ -1,0 +1,114 @@
+"""A sparse factorisation that solves for many lanes in one pass over its entries."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from ddprec.direct import SingularMatrix
+from ddprec.interop import petsc_aij
+from ddprec.runtime.stack import petsc
+
+from . import kernels
+from .blocks import WIDEST, Sparse, kernel_arrays, lane_ranges, new_block
+
+_DIAGONAL_PIVOTS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+def fill_reducing_order(matrix: sparse.csr_array) -> np.ndarray:
+    """Nested dissection from PETSc, or else minimum degree from SuperLU."""
+    graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
+    graph.data[:] = -1
+    graph = graph + sparse.diags_array(np.diff(graph.indptr) + 2.0)
+    if petsc() is None:
+        factor = splu(sparse.csc_array(graph), "MMD_AT_PLUS_A", **_DIAGONAL_PIVOTS)
+        return np.argsort(factor.perm_c)
+    aij = petsc_aij(graph)
+    rows, columns = aij.getOrdering("metisnd" if petsc().Sys.hasExternalPackage("metis") else "nd")
+    order = rows.getIndices().copy()
+    for handle in (rows, columns, aij):
+        handle.destroy()
+    return order
+
+
+class Factor:
+    """A = L Δ U without pivoting, in blocks of four unknowns, for steps A⁻¹(b + M carry).
+
+    L and U have identity blocks on their diagonals, and Δ is block diagonal. Lᵀ and U are stored
+    negated, as BSR matrices of 4 × 1 entries, with Δ⁻ᵀ and Δ⁻¹ in place of the identities.
+    So Aᵀ needs only the two exchanged, and a symmetric A needs only one.
+    """
+
+    exact = True
+
+    def __init__(
+        self, matrix: sparse.csr_array, mass: Sparse, order: np.ndarray, symmetric: bool
+    ) -> None:
+        size = matrix.shape[0]
+        filler = sparse.eye_array(-size % 4) if size % 4 else np.empty((0, 0))
+        padded = sparse.csc_array(sparse.block_diag([matrix[order][:, order], filler]))
+        try:
+            lu = splu(padded, "NATURAL", relax=1, panel_size=4, **_DIAGONAL_PIVOTS)
+        except RuntimeError:
+            raise SingularMatrix("the matrix is singular") from None
+        if not np.array_equal(lu.perm_r, lu.perm_c):
+            raise SingularMatrix("the matrix needs pivoting")
+        self.place = lu.perm_c[np.argsort(order)].astype(np.uint32)
+        upper = lu.U
+        self.pivots = upper.diagonal()[self.place]
+        lower, lower_inverse = _unit_blocks(lu.L.T)
+        if symmetric:
+            scales = 1 / upper.diagonal().reshape(-1, 1, 4)
+            middle = lower_inverse * scales @ lower_inverse.transpose(0, 2, 1)
+            self.lower = self.upper = _with_diagonal(lower, middle)
+        else:
+            upper, upper_inverse = _unit_blocks(upper)
+            middle = upper_inverse @ lower_inverse.transpose(0, 2, 1)
+            self.lower = _with_diagonal(lower, middle.transpose(0, 2, 1))
+            self.upper = _with_diagonal(upper, middle)
+        self.mass, self._rows = mass, padded.shape[0]
+        self._work = new_block(self._rows * WIDEST)
+
+    def step(
+        self,
+        b: np.ndarray,
+        carry: np.ndarray,
+        out: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        """out = A⁻¹(b + M carry); with `weights`, A⁻ᵀ M (weights × b + carry).
+
+        `out` may be `b` or `carry`.
+        """
+        if not b.shape == carry.shape == out.shape == (self.place.size, out.shape[1]):
+            raise ValueError(f"blocks of shapes {b.shape}, {carry.shape}, {out.shape} do not fit")
+        backward = weights is not None
+        factors = self.upper + self.lower if backward else self.lower + self.upper
+        for width, first, stop in lane_ranges(out.shape[1]):
+            work = self._work[: self._rows * len(width)].reshape(self._rows, -1)
+            kernels.step(len(width))(
+                width, first, stop, self.place, *factors, *self.mass.arrays,
+                b, carry, weights if backward else self._work, backward, work, out,
+            )  # fmt: skip
+
+
+def _unit_blocks(triangle: Any) -> tuple[Any, np.ndarray]:
+    """−D⁻¹T and D⁻¹, where D holds the 4 × 4 blocks on the diagonal of the upper triangle T."""
+    blocks = sparse.csr_array(triangle).tobsr((4, 1))
+    blocks.sort_indices()
+    entries = blocks.data[:, :, 0]
+    inverse = np.linalg.inv(entries[_diagonal_entries(blocks)].transpose(0, 2, 1))
+    owner = np.repeat(np.arange(len(inverse)), np.diff(blocks.indptr))
+    for row in range(4):  # in place, since the inverse of a triangle needs only the later rows
+        entries[:, row] = -sum(inverse[owner, row, j] * entries[:, j] for j in range(row, 4))
+    return blocks, inverse
+
+
+def _diagonal_entries(blocks: Any) -> np.ndarray:
+    return blocks.indptr[:-1, None] + np.arange(4)
+
+
+def _with_diagonal(blocks: Any, diagonal: np.ndarray) -> tuple[np.ndarray, ...]:
+    blocks.data[_diagonal_entries(blocks), :, 0] = diagonal.transpose(0, 2, 1)
+    return kernel_arrays(blocks)

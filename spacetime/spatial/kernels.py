@@ -1,0 +1,128 @@
+"""The hot loops. Each works on the lanes `first` to `stop` of C-ordered blocks, `width` at a time.
+
+`spacetime.spatial.blocks` and `spacetime.spatial.factor` are their only callers.
+"""
+
+from typing import Any
+
+from numba import types
+
+from .simd import fma, kernel, load, store, zeros
+
+
+def _input(dtype: Any, dimensions: int) -> Any:
+    return types.Array(dtype, dimensions, "C", readonly=True)
+
+
+_IN, _OUT, _VALUES = _input(types.float64, 2), types.float64[:, ::1], _input(types.float64, 1)
+_INDICES = _input(types.uint32, 1)
+_RANGE = (types.int64, types.int64)
+_SPARSE = (_INDICES, _INDICES, _VALUES)
+
+
+@kernel(*_RANGE, *_SPARSE, _IN, _VALUES, _IN, types.boolean, _OUT)
+def multiply(
+    width: Any, first: int, stop: int, starts: Any, columns: Any, values: Any,
+    x: Any, weights: Any, base: Any, add: bool, out: Any,
+) -> None:  # fmt: skip
+    """out = weights × (matrix @ x), plus `base` if `add`."""
+    stride = out.shape[1]
+    for row in range(out.shape[0]):
+        for lane in range(first, stop, len(width)):
+            total = zeros(width)
+            for p in range(starts[row], starts[row + 1]):
+                total = fma(values[p], load(x, columns[p] * stride + lane, width), total)
+            term = load(base, row * stride + lane, width) if add else zeros(width)
+            store(out, row * stride + lane, fma(load(weights, lane, width), total, term))
+
+
+@kernel(*_RANGE, *_SPARSE, _VALUES, _IN, _OUT, types.boolean)
+def relax(
+    width: Any, first: int, stop: int, starts: Any, columns: Any, values: Any,
+    reciprocals: Any, b: Any, x: Any, backward: bool,
+) -> None:  # fmt: skip
+    """One Gauss-Seidel sweep. `reciprocals` are those of the diagonal."""
+    rows, stride = x.shape
+    for count in range(rows):
+        row = rows - 1 - count if backward else count
+        for lane in range(first, stop, len(width)):
+            here = row * stride + lane
+            defect = load(b, here, width)
+            for p in range(starts[row], starts[row + 1]):
+                defect = fma(-values[p], load(x, columns[p] * stride + lane, width), defect)
+            store(x, here, fma(reciprocals[row], defect, load(x, here, width)))
+
+
+@kernel(
+    *_RANGE, _INDICES, *_SPARSE, *_SPARSE, *_SPARSE, _IN, _IN, _VALUES, types.boolean, _OUT, _OUT
+)
+def step(
+    width: Any, first: int, stop: int, place: Any,
+    lower_starts: Any, lower_rows: Any, lower: Any, upper_starts: Any, upper_columns: Any,
+    upper: Any, starts: Any, columns: Any, values: Any,
+    b: Any, carry: Any, weights: Any, inside: bool, work: Any, out: Any,
+) -> None:  # fmt: skip
+    """out = A⁻¹(b + M carry), or A⁻¹ M (weights × b + carry) if `inside`.
+
+    `place` maps an unknown to its row in the factor. `lower` and `upper` hold four columns of L,
+    or four rows of U, per entry: see `factor.Factor`. An entry loads its lanes once for all four.
+    """
+    size, stride = out.shape
+    lanes = len(width)
+    for lane in range(first, stop, lanes):
+        if inside:
+            weight = load(weights, lane, width)
+            for row in range(size):
+                total = zeros(width)
+                for p in range(starts[row], starts[row + 1]):
+                    there = columns[p] * stride + lane
+                    term = fma(weight, load(b, there, width), load(carry, there, width))
+                    total = fma(values[p], term, total)
+                store(work, place[row] * lanes, total)
+        else:
+            for row in range(size):
+                total = load(b, row * stride + lane, width)
+                for p in range(starts[row], starts[row + 1]):
+                    total = fma(values[p], load(carry, columns[p] * stride + lane, width), total)
+                store(work, place[row] * lanes, total)
+        for row in range(size, work.shape[0]):
+            store(work, row * lanes, zeros(width))
+
+        for block in range(work.shape[0] // 4):
+            top = 4 * block * lanes
+            x0, x1 = load(work, top, width), load(work, top + lanes, width)
+            x2, x3 = load(work, top + 2 * lanes, width), load(work, top + 3 * lanes, width)
+            for p in range(lower_starts[block] + 4, lower_starts[block + 1]):
+                there = lower_rows[p] * lanes
+                total = fma(lower[4 * p], x0, load(work, there, width))
+                total = fma(lower[4 * p + 1], x1, total)
+                total = fma(lower[4 * p + 2], x2, total)
+                store(work, there, fma(lower[4 * p + 3], x3, total))
+
+        for block in range(work.shape[0] // 4 - 1, -1, -1):
+            x0 = x1 = x2 = x3 = zeros(width)
+            for p in range(upper_starts[block + 1] - 1, upper_starts[block] - 1, -1):
+                known = load(work, upper_columns[p] * lanes, width)
+                x0, x1 = fma(upper[4 * p], known, x0), fma(upper[4 * p + 1], known, x1)
+                x2, x3 = fma(upper[4 * p + 2], known, x2), fma(upper[4 * p + 3], known, x3)
+            top = 4 * block * lanes
+            store(work, top, x0)
+            store(work, top + lanes, x1)
+            store(work, top + 2 * lanes, x2)
+            store(work, top + 3 * lanes, x3)
+
+        for row in range(size):
+            store(out, row * stride + lane, load(work, place[row] * lanes, width))
+
+
+@kernel(*[types.float64] * 4, *[_VALUES] * 4, types.float64[::1])
+def combine(
+    width: Any, a: float, b: float, c: float, d: float, w: Any, x: Any, y: Any, z: Any, out: Any
+) -> None:
+    for i in range(out.size):
+        out[i] = a * w[i] + b * x[i] + c * y[i] + d * z[i]
+
+
+def start_compiler() -> None:
+    """Have Numba import the rest of itself, as it does at the first use of any kernel."""
+    combine(1)
