@@ -6,7 +6,7 @@ from .chebyshev import chebyshev_inverse
 from .direct import direct_inverse
 from .krylov import ConvergenceError, KrylovResult, krylov
 from .operators import Operator, as_operator, diagonal
-from .saddle import SaddlePoint, matching_inverse
+from .saddle import SaddlePoint, matching_inverse, presb_inverse
 from .schwarz import coarse_correction, multiplicative, restricted_schwarz
 
 __all__ = [
@@ -25,5 +25,6 @@ __all__ = [
     "krylov",
     "matching_inverse",
     "multiplicative",
+    "presb_inverse",
     "restricted_schwarz",
 ]

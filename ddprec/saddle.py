@@ -119,3 +119,27 @@ def matching_inverse(factor_inverse: Any, middle: Any) -> Operator:
     """
     inverse = as_operator(factor_inverse)
     return inverse.T @ as_operator(middle) @ inverse
+
+
+def presb_inverse(factor_inverse: Any, hessian: Any, weight: Any) -> Operator:
+    """A preconditioner for [H, Gᵀ; G, −C], from D⁻¹, H and W, where D = G + WᵀH and C ≈ WᵀHW.
+
+    It inverts the matrix whose Schur complement is the matching approximation D H⁻¹ Dᵀ, by one
+    solve with D, one with Dᵀ and none with H. If H is positive definite, C = WᵀHW and GW + WᵀGᵀ
+    is semidefinite, all eigenvalues lie in [1/2, 1] (Axelsson's PRESB). For GMRES.
+    """
+    inverse, hessian, weight = map(as_operator, (factor_inverse, hessian, weight))
+
+    def solve(hessian: Operator, r: np.ndarray) -> np.ndarray:
+        first, second = np.split(r, 2)
+        primal = inverse.apply(second + weight.apply_transpose(first))
+        dual = inverse.apply_transpose(first - hessian.apply(primal))
+        return np.concatenate([primal + weight.apply(dual), dual])
+
+    return Operator(
+        (2 * inverse.shape[0],) * 2,
+        lambda r: solve(hessian, r),
+        lambda r: solve(hessian.T, r),
+        comm=shared_comm([inverse, hessian, weight]),
+        name=f"presb[{inverse.name}]",
+    )
