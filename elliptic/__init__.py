@@ -1,1 +1,1 @@
-"""Stationary optimal control."""
+"""Stationary optimal control: nonlinear in `elliptic.homotopy`, linear in `elliptic.linear`."""

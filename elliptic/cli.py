@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from ddprec.runtime import command
 
-from .linear.command import add_commands
+from .homotopy import command as homotopy
+from .linear import command as linear
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser, commands = command.program(
         "elliptic", "Solve a stationary optimal control benchmark.", "elliptic homotopy --n 40"
     )
-    add_commands(commands)
+    homotopy.add_commands(commands)
+    linear.add_commands(commands)
     return command.run(parser, argv)

@@ -1,0 +1,69 @@
+"""Pearson and Potschka's benchmark: −∇·((a + b u²)∇u) = q on the unit square or cube."""
+
+from typing import Any
+
+import numpy as np
+
+from ddprec.runtime import checks
+from ddprec.runtime.ranks import Comm, require_same, resolve, together
+from ddprec.runtime.stack import require_dolfinx
+
+from .footprint import require_room
+from .problem import Problem
+
+_COARSEST = {2: 8, 3: 4}
+
+
+def benchmark(dim: int = 2, *, a: float = 1e-2, b: float = 1e2, gamma: float = 1e-6) -> Problem:
+    """min ½‖u − u_d‖² + (γ/2)‖q‖², with the target u_d and the bounds of docs/homotopy.md."""
+    _check_dimension(dim)
+    a, b, gamma = checks.positive("a", a), checks.number("b", b), checks.positive("gamma", gamma)
+    if b < 0:
+        raise ValueError(f"b must not be negative, but is {b}")
+    fem = require_dolfinx("the homotopy method").fem
+    from ufl import dot, dx, grad
+
+    def objective(u: Any, q: Any) -> Any:
+        target = fem.Function(u.function_space)
+        target.interpolate(lambda x: 0.75 * np.prod(4 * x[:dim] * (1 - x[:dim]), axis=0))
+        cost = fem.Constant(u.function_space.mesh, gamma)
+        return ((u - target) ** 2 + cost * q**2) / 2 * dx
+
+    def equation(u: Any, q: Any, v: Any) -> Any:
+        low, growth = fem.Constant(u.function_space.mesh, np.array([a, b]))
+        return ((low + growth * u**2) * dot(grad(u), grad(v)) - q * v) * dx
+
+    def funnel(x: np.ndarray) -> np.ndarray:
+        return np.minimum(50, 800 * np.max((x[:2] - 0.5) ** 2, axis=0))
+
+    return Problem(
+        objective=objective,
+        equation=equation,
+        control_bounds=(-50, funnel if dim == 2 else 50),
+        augmentation=0.1 if dim == 2 else 1e-3,
+    )
+
+
+def benchmark_meshes(
+    dim: int, n: int, *, nested: bool = True, comm: Comm | None = None
+) -> list[Any]:
+    """Unit squares or cubes from coarse to fine: …, n/4, n/2, n cells a side, rounded up.
+
+    Without `nested`, only the last.
+    """
+    comm = resolve(comm)
+    with together(comm):
+        _check_dimension(dim)
+        sizes = [checks.count("n", n)]
+    require_same(comm, dim=dim, n=n, nested=nested)
+    meshing = require_dolfinx("the homotopy method").mesh
+    require_room(comm, dim, (sizes[0] + 1) ** dim, "auto")
+    while nested and (half := (sizes[0] + 1) // 2) >= _COARSEST[dim]:
+        sizes.insert(0, half)
+    create = meshing.create_unit_square if dim == 2 else meshing.create_unit_cube
+    return [create(comm, *[size] * dim, ghost_mode=meshing.GhostMode.none) for size in sizes]
+
+
+def _check_dimension(dim: int) -> None:
+    if checks.count("dim", dim) not in (2, 3):
+        raise ValueError(f"dim must be 2 or 3, not {dim}")

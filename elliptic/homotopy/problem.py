@@ -1,0 +1,67 @@
+"""What a user states: objective, state equation and bounds, independent of any mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddprec.runtime import checks
+
+NodalData = float | Callable[[np.ndarray], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Minimise `objective(u, q)` where `equation(u, q, v)` = 0 for all v, with bounds on q.
+
+    Both return UFL forms, and are called once for each mesh with the P1 state u, control q and
+    test function v. The objective is a sum of a term in u and a convex quadratic in q. The
+    equation is a sum of an elliptic term in u and a linear term in q.
+
+    The two `control_bounds` and `boundary_value` are numbers, or functions of the 3 × n array of
+    coordinates. `dirichlet` is a function of that array too: it marks the part of the boundary
+    where u takes `boundary_value`. None marks all of it.
+
+    `augmentation` (ρ) weighs the squared residual of the equation in the augmented Lagrangian.
+    """
+
+    objective: Callable[[Any, Any], Any]
+    equation: Callable[[Any, Any, Any], Any]
+    control_bounds: tuple[NodalData, NodalData] = (-np.inf, np.inf)
+    boundary_value: NodalData = 0.0
+    dirichlet: Callable[[np.ndarray], Any] | None = None
+    augmentation: float = 0.1
+
+    def __post_init__(self) -> None:
+        for name in ("objective", "equation"):
+            if not callable(getattr(self, name)):
+                raise TypeError(f"{name} must be a function that returns a UFL form")
+        if not (self.dirichlet is None or callable(self.dirichlet)):
+            raise TypeError("dirichlet must be a function of the coordinates, or None")
+        if not hasattr(self.control_bounds, "__len__") or len(self.control_bounds) != 2:
+            raise TypeError("control_bounds must be a pair (lower, upper)")
+        if checks.number("augmentation", self.augmentation) < 0:
+            raise ValueError(f"augmentation must not be negative, but is {self.augmentation}")
+
+
+def nodal_bounds(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lower = nodal("the lower control bound", problem.control_bounds[0], points, infinite=True)
+    upper = nodal("the upper control bound", problem.control_bounds[1], points, infinite=True)
+    for node in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+        raise ValueError(
+            f"control_bounds are crossed: no control lies between the lower bound "
+            f"{lower[node]:g} and the upper bound {upper[node]:g} at {points[node].tolist()}"
+        )
+    return lower, upper
+
+
+def nodal(name: str, data: NodalData, points: np.ndarray, *, infinite: bool = False) -> np.ndarray:
+    """The values of `data` at the rows of `points`."""
+    given = data(points.T.copy()) if callable(data) else data
+    values = checks.real_array(name, given, infinite=infinite)
+    if values.ndim == 0:
+        return np.full(len(points), float(values))
+    if not callable(data):
+        raise TypeError(f"{name} must be a number or a function of the coordinates")
+    return checks.vector(name, values, len(points), infinite=infinite)

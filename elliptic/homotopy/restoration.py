@@ -1,0 +1,71 @@
+"""Return from a trial point to one that solves the state and adjoint equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddprec.runtime.ranks import norm, total
+
+from .discrete import ADJOINT, CONTROL, STATE
+from .feedback import Feedback, NoSolution
+
+_NEWTON_LIMIT = 30
+_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class Restored:
+    """`merit` is the Lagrangian: the objective, corrected for what is left of the `equation`.
+
+    The `jacobian` is that of the last Newton step, so it lags by that step.
+    """
+
+    point: np.ndarray
+    equation: np.ndarray
+    jacobian: np.ndarray
+    merit: float
+
+
+def restore(feedback: Feedback, trial: np.ndarray, tolerance: float) -> Restored:
+    """Damped Newton steps on the state equation, until one changes the state by `tolerance`.
+
+    Inactive controls answer each change of the state with δq = F δu. Where the equation is soft,
+    the state would react violently to a fixed control; with feedback it stays, and q gives way.
+    """
+    model, comm = feedback.model, feedback.model.comm
+    gain = feedback.gain(~model.active(trial))
+
+    def with_state(state: np.ndarray) -> np.ndarray:
+        control = trial[CONTROL] + gain * (state - trial[STATE])
+        return model.admissible(np.array([control, trial[ADJOINT], state]))
+
+    point, equation = trial, model.equation(trial)
+    for _ in range(_NEWTON_LIMIT):
+        jacobian, inactive = model.jacobian(point), (gain != 0) & ~model.active(point)
+        if not model.finite(equation, jacobian):
+            raise NoSolution
+        change = feedback.solve_closed_loop(jacobian, inactive, -equation)
+        state, before = point[STATE], norm(comm, equation)
+        last = model.field_norm(change) <= tolerance * model.field_norm(state)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            point = with_state(state + share * change)
+            equation = model.equation(point)
+            if last or norm(comm, equation) <= (1 - 0.3 * share) * before:
+                break
+        else:
+            raise NoSolution
+        if last:
+            break
+    else:
+        raise NoSolution
+
+    for _ in range(5):  # a solve is rough, so a large correction needs another
+        slope = model.state_slope(point) + feedback.gain(inactive) * model.control_slope(point)
+        change = feedback.solve_closed_loop(jacobian, inactive, -slope, adjoint=True)
+        point[ADJOINT] += change
+        if norm(comm, change) <= 0.3 * norm(comm, point[ADJOINT]):
+            break
+    merit = model.objective(point) + total(comm, point[ADJOINT] @ equation)
+    if not np.isfinite(merit):
+        raise NoSolution
+    return Restored(point, equation, jacobian, merit)

@@ -1,0 +1,94 @@
+"""The six linear solvers of Pearson and Potschka's section 5, as they define them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import ddprec
+from ddprec import Operator
+
+from .system import NewtonSystem, Scheme
+
+LinearSolver = Callable[[NewtonSystem], Scheme]
+
+_cholesky = partial(ddprec.direct_inverse, symmetric=True)
+_light_amg = partial(ddprec.amg_inverse, cycles=2, sweeps=1, smoother="jacobi")
+_strong_amg = partial(ddprec.amg_inverse, cycles=4, sweeps=2, smoother="jacobi")
+
+
+def direct(system: NewtonSystem) -> Scheme:
+    return Scheme(system.matrices.inverse("whole", system.blocks(), _cholesky))
+
+
+def basic(system: NewtonSystem) -> Scheme:
+    """Ŝ₂ = A₃ + B₂ Ŝ₁⁻¹ B₂ᵀ is inverted through a factorisation of [−Ŝ₁, B₂ᵀ; B₂, A₃]."""
+    blocks = [[-_first_schur(system), system.at.jacobian], [None, system.state_block]]
+    pair = system.matrices.inverse("unrolled", blocks, _cholesky)
+    size = system.matrices.size
+    second = Operator(
+        (size, size), lambda r: pair.apply(np.append(np.zeros(size), r))[size:], comm=pair.comm
+    )
+    return _minres(system, [_control(system), _first(system, _cholesky), second])
+
+
+def matching(system: NewtonSystem) -> Scheme:
+    second = _second(system, ddprec.direct_inverse)
+    return _minres(system, [_control(system), _first(system, _cholesky), second])
+
+
+def amg_matching(system: NewtonSystem) -> Scheme:
+    second = _second(system, ddprec.direct_inverse)
+    return _minres(system, [_control(system), _first(system, _light_amg), second])
+
+
+def decomposition_free(system: NewtonSystem) -> Scheme:
+    return _minres(system, _without_factors(system))
+
+
+def block_triangular(system: NewtonSystem) -> Scheme:
+    operator = system.operator()
+    return Scheme(operator.lower_preconditioner(_without_factors(system)), operator, "gmres")
+
+
+PAPER_SOLVERS: dict[str, LinearSolver] = {
+    "direct": direct,
+    "basic": basic,
+    "matching": matching,
+    "amg-matching": amg_matching,
+    "decomposition-free": decomposition_free,
+    "block-triangular": block_triangular,
+}
+
+
+def _minres(system: NewtonSystem, inverses: list[Operator]) -> Scheme:
+    operator = system.operator()
+    return Scheme(operator.diagonal_preconditioner(inverses), operator, "minres")
+
+
+def _without_factors(system: NewtonSystem) -> list[Operator]:
+    return [system.control_chebyshev(15), _first(system, _light_amg), _second(system, _strong_amg)]
+
+
+def _control(system: NewtonSystem) -> Operator:
+    return system.matrices.inverse("A1 alone", [[system.control_block]], _cholesky)
+
+
+def _first_schur(system: NewtonSystem) -> np.ndarray:
+    """Ŝ₁ = λ/(1 + ρλ) M_Y + M_Q/(λ + γ)."""
+    return system.matrices.plus_diagonal(system.adjoint_block, system.model.reach(system.shift))
+
+
+def _first(system: NewtonSystem, invert: Callable[..., Operator]) -> Operator:
+    return system.matrices.inverse("S1", [[_first_schur(system)]], invert)
+
+
+def _second(system: NewtonSystem, invert: Callable[..., Operator]) -> Operator:
+    """Ŝ₂ = D Ŝ₁⁻¹ Dᵀ, with D = λ/√(1 + ρλ) M_U + M/√(λ + γ) + B₂. We hold Dᵀ."""
+    model, matrices = system.model, system.matrices
+    tracking = np.maximum(system.at.tracking[matrices.diagonal], 0)
+    root = np.sqrt(np.sqrt(model.reach(system.shift) * tracking) / model.weights)
+    mass = root[matrices.rows] * model.mass * matrices.at_columns(root)
+    factor = system.shift * system.damping**0.5 * model.stiffness + mass + system.at.jacobian
+    inverse = matrices.inverse("D", [[model.pinned(factor)]], invert)
+    return ddprec.matching_inverse(inverse.T, matrices.operator("X", _first_schur(system)))
