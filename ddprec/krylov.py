@@ -51,12 +51,14 @@ def krylov(
     atol: float = 0.0,
     max_iterations: int = 200,
     restart: int | None = None,
+    reorthogonalize: bool = False,
     monitor: Callable[[int, float], None] | None = None,
     prefix: str = "ddprec_",
 ) -> KrylovResult:
     """Solve A x = b from zero, on the operators' ranks. Check `converged` in the result.
 
     `preconditioner` applies P⁻¹. GMRES applies it on the right, and restarts only if asked.
+    `reorthogonalize` doubles its vector work, but keeps a long or ill-scaled run from stalling.
     The solve stops at a residual of max(rtol × the initial one, atol): in the Euclidean norm
     for GMRES and CG, and in the norm of P⁻¹ for PETSc's MINRES and SYMMLQ.
     `monitor(iteration, residual)` sees each iteration. `prefix` is the KSP's options prefix.
@@ -87,6 +89,7 @@ def krylov(
         atol=atol,
         max_iterations=max_iterations,
         restart=min(restart or max_iterations, max_iterations),
+        reorthogonalize=reorthogonalize,
         prefix=prefix,
     )
     raise_together(comm, calls.error)

@@ -19,6 +19,7 @@ def solve(
     atol: float,
     max_iterations: int,
     restart: int,
+    reorthogonalize: bool,
     prefix: str,
 ) -> tuple[np.ndarray, str, int]:
     """Return the solution, the reason for stopping and the iteration count."""
@@ -44,11 +45,15 @@ def solve(
         else:
             calls.preconditioner.as_petsc_pc(pc)
         ksp.setMonitor(lambda _, iteration, residual: calls.record(iteration, residual))
+        options: dict[str, object] = {}
         if method == "cg" and calls.product:
             # This form of CG multiplies each preconditioned residual, and not the direction.
-            with petsc_options({"ksp_cg_single_reduction": True}) as ours:
-                ksp.setOptionsPrefix(ours)
-                ksp.setFromOptions()
+            options["ksp_cg_single_reduction"] = True
+        if method in ("gmres", "fgmres") and reorthogonalize:
+            options["ksp_gmres_cgs_refinement_type"] = "refine_always"
+        with petsc_options(options) as ours:
+            ksp.setOptionsPrefix(ours)
+            ksp.setFromOptions()
         ksp.setOptionsPrefix(prefix)
         ksp.setFromOptions()
         calls.expect(ksp.getType())

@@ -22,9 +22,12 @@ class _Stop(Exception):
 
 
 def solve(
-    calls: Callbacks, rhs: np.ndarray, *, prefix: str, **options: Any
+    calls: Callbacks, rhs: np.ndarray, *, prefix: str, reorthogonalize: bool, **options: Any
 ) -> tuple[np.ndarray, str, int]:
-    """Return the solution, the reason for stopping and the iteration count."""
+    """Return the solution, the reason for stopping and the iteration count.
+
+    SciPy has no options to prefix, and its modified Gram-Schmidt is stable as it is.
+    """
     if options["method"] == "symmlq":
         require_petsc("SYMMLQ")
     operator, record, comm = calls.operator, calls.record, calls.operator.comm

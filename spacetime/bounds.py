@@ -42,7 +42,7 @@ def solve_bounded(run: Iteration) -> Iterate:
             break
         changed = np.any(free != (system.unbounded_control(iterate.adjoint) == iterate.control))
         settled = not total(run.comm, bool(changed))
-        if settled and size > max(goal, earlier / 2):  # a linear problem, solved without gain
+        if settled and aim == goal / 2 and size > max(goal, earlier / 2):  # solved without gain
             if run.residual > options.rtol:
                 run.stall(defect)
             break

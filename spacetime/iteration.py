@@ -55,12 +55,14 @@ class Iteration:
                 if self.monitor:
                     self.monitor(self.iterations + iteration, residual / self.scale)
 
+        short = self.setup.plan.method != "one-level"
         vectors = self.setup.spare_vectors * self.setup.system.target.size // max(rhs.size, 1)
         restart = min(self.comm.allgather(vectors // (2 if self.method == "fgmres" else 1)))
         with self.setup.clock.phase("krylov"):
             result = krylov(
                 operator, rhs, inverse, method=self.method, rtol=0, atol=goal, max_iterations=limit,
                 restart=max(restart, 5), monitor=record, prefix="spacetime_",
+                reorthogonalize=not (short and inverse.product_with(operator)),
             )  # fmt: skip
         self.iterations += result.iterations
         if result.reason in ("indefinite", "breakdown") and self.method == "cg":
