@@ -21,6 +21,7 @@ from elliptic import linear
 
 BETAS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 SIZES = (2, 4, 8, 16, 32, 64, 128, 256, 512)
+MUMPS_ORDERINGS = (7, 2)  # its own choice, and approximate minimum fill; the faster one counts
 
 # From R. Simon, "Preconditioning of KKT Systems", for h = 1/2, 1/4, and so on.
 SIMON_SPECTRA = [  # σ_min, σ_max, λ_1, λ_n, λ_n+1, λ_n+m
@@ -96,7 +97,7 @@ def convection_diffusion(max_n: int) -> Iterator[str]:
         yield from sweep(f"Convection-diffusion at ε = 1/{inverse}", make, min(max_n, 256))
 
 
-def mumps_control(problem: Any, beta: float) -> tuple[np.ndarray, float]:
+def mumps_control(problem: Any, beta: float, ordering: int) -> tuple[np.ndarray, float]:
     """The control by LDLᵀ of [M, √βK; √βK, −M], and the seconds to factorise and solve."""
     from petsc4py import PETSc
 
@@ -104,13 +105,21 @@ def mumps_control(problem: Any, beta: float) -> tuple[np.ndarray, float]:
     coupling, negative = root * problem.stiffness, -mass
     system = PETSc.Mat().createNest([[mass, coupling], [coupling, negative]]).convert("aij")
     rhs = np.concatenate([ddprec.as_operator(mass) @ problem.target, root * problem.source])
+    solution, load = system.createVecs()
+    load.array[:] = rhs
     start = time.perf_counter()
-    with ddprec.direct_inverse(system, symmetric=True) as inverse:
-        solution = inverse @ rhs
-        seconds = time.perf_counter() - start
-    for matrix in (system, coupling, negative):
-        matrix.destroy()
-    return np.split(solution, 2)[1] / root, seconds
+    factor = PETSc.PC().create()
+    factor.setOperators(system)
+    factor.setType("cholesky")
+    factor.setFactorSolverType("mumps")
+    factor.setFactorSetUpSolverType()
+    factor.getFactorMatrix().setMumpsIcntl(7, ordering)
+    factor.apply(load, solution)
+    seconds = time.perf_counter() - start
+    control = np.split(solution.array_r, 2)[1] / root
+    for item in (factor, solution, load, system, coupling, negative):
+        item.destroy()
+    return control, seconds
 
 
 def peak_memory_mb(n: int) -> float:
@@ -125,7 +134,7 @@ def scaling(max_n: int) -> Iterator[str]:
     for n in sizes(min(64, max_n), max_n):
         with linear.poisson(n) as problem:
             runs = [timed(linear.solve, **problem.data, beta=1e-6) for _ in range(3)]
-            peers = [mumps_control(problem, 1e-6) for _ in range(3)]
+            peers = [mumps_control(problem, 1e-6, ordering) for ordering in 3 * MUMPS_ORDERINGS]
         (result, _), (control, _) = runs[0], peers[0]
         ours, theirs = (min(seconds for _, seconds in found) for found in (runs, peers))
         error = np.linalg.norm(result.control - control) / np.linalg.norm(control)

@@ -20,7 +20,7 @@ class Result:
     """The solution on this rank's rows, and facts that are the same on every rank.
 
     `residual` is recomputed from the solution, and relative to the initial one: in the norm of
-    P⁻¹ for MINRES and SYMMLQ, and in the Euclidean norm for GMRES. `unknowns` is the size of the
+    P⁻¹ for MINRES and SYMMLQ, and in a discrete L² norm for GMRES. `unknowns` is the size of the
     system that was solved.
     """
 

@@ -45,7 +45,7 @@ class Matrices:
             self.stiffness = checks.square_matrix("stiffness", stiffness, self.mass.shape[0])
         mass_diagonal, mass_sums, mass_entries = self._rows("mass", self.mass)
         stiffness_diagonal, stiffness_sums, entries = self._rows("stiffness", self.stiffness)
-        self._diagonals = mass_diagonal, stiffness_diagonal
+        self.mass_diagonal, self._stiffness_diagonal = mass_diagonal, stiffness_diagonal
         self.rows, entries = len(mass_diagonal), max(entries, mass_entries)
         require_memory(self.comm, solver_bytes(self.rows, entries, inner), "the solve")
         self._probe = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
@@ -67,14 +67,14 @@ class Matrices:
         return self._inverse(weight, self.symmetric)
 
     def _inverse(self, weight: float, symmetric: bool) -> Operator:
-        diagonal = self._diagonals[0] + weight * self._diagonals[1]
+        diagonal = self.mass_diagonal + weight * self._stiffness_diagonal
         if self._inner == "amg" and self._anywhere(diagonal <= 0):
             raise ValueError(
                 "multigrid needs M + √β K to have a positive diagonal: check the sign of "
                 'stiffness, or choose the "direct" inner solve'
             )
         # PETSc's tests for a zero pivot are absolute, so the matrix is scaled to entries near 1.
-        scale = 1 / self._largest(self._diagonals[0] + weight * abs(self._diagonals[1]))
+        scale = 1 / self._largest(self.mass_diagonal + weight * abs(self._stiffness_diagonal))
         if self._petsc:
             matrix = self._copy(self.mass)
             matrix.scale(scale)
@@ -93,8 +93,8 @@ class Matrices:
 
     def _require_stable(self, cycle: Operator, matrix: Operator) -> None:
         """A cycle that blows up would distort MINRES's norm, and pass a wrong answer."""
-        error = self._probe - cycle @ (matrix @ self._probe)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = self._probe - cycle @ (matrix @ self._probe)
             growth = norm(self.comm, error) / norm(self.comm, self._probe)
         if not growth < 10:
             raise ValueError(

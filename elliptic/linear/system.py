@@ -44,6 +44,8 @@ class OptimalitySystem:
             self._scheme = SCHEMES[preconditioner](self._blocks)
             self._cleanup: ExitStack | None = cleanup.pop_all()
         self._rows, self._count = matrices.rows, len(self._scheme.weights)
+        # A residual is a load vector, so diag(M)^(−1/2) gives its L² norm on any mesh.
+        self._weights = np.kron(self._scheme.weights, matrices.mass_diagonal**-0.5)
         self.operator, self.preconditioner = self._scheme.operator, self._scheme.preconditioner
         self.method = self._scheme.method
 
@@ -67,12 +69,11 @@ class OptimalitySystem:
         max_iterations: int = MAX_ITERATIONS,
     ) -> Result:
         """Solve for these data. Raises `ddprec.ConvergenceError` if `rtol` is not reached."""
-        comm, b = self._comm, self._blocks
+        comm, b, weights = self._comm, self._blocks, self._weights
         target, source = self._data(target, source)
         with together(comm):
             require_limits(rtol, max_iterations)
         require_same(comm, rtol=rtol, max_iterations=max_iterations)
-        weights = np.repeat(np.array(self._scheme.weights, dtype=float), self._rows)
         scale, unscale = diagonal(weights), diagonal(1 / weights)
         # For small β the state is close to the target, and the objective lies in the difference.
         # So start from the target if its residual is the smaller, and solve for that difference.

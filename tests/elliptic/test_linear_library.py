@@ -133,6 +133,16 @@ def test_scaling_the_matrices_changes_nothing(convert, preconditioner, inner):
 
 
 @pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
+def test_rows_of_very_different_size_keep_their_accuracy(preconditioner):
+    sizes = np.logspace(-3, 3, len(TARGET))
+    basis = sparse.diags_array(sizes)
+    matrices = {"mass": basis @ MASS @ basis, "stiffness": basis @ STIFFNESS @ basis}
+    data = {**matrices, "target": TARGET / sizes, "source": POISSON["source"] * sizes}
+    result = solve(**data, beta=1e-4, preconditioner=preconditioner, inner="direct")
+    assert_allclose(sizes * result.state, optimum(**POISSON, beta=1e-4).state, atol=1e-6)
+
+
+@pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
 def test_one_unknown_and_zero_data(convert, preconditioner):
     data = convert({"mass": np.array([[2.0]]), "stiffness": np.array([[4.0]])})
     result = solve(**data, beta=1, target=[5], preconditioner=preconditioner)
