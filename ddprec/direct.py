@@ -12,6 +12,8 @@ from .operators import Operator
 from .runtime import checks
 from .runtime.stack import is_petsc_matrix, petsc, petsc_options
 
+_OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's INFOG(1)
+
 
 class SingularMatrix(ValueError):
     """A factorisation or a multigrid set-up failed."""
@@ -51,13 +53,30 @@ class PetscInverse(Operator):
         self.pc.destroy()
 
 
+class _Mumps(PetscInverse):
+    """Saddle-point matrices pivot a lot, so MUMPS gets more room whenever it runs out."""
+
+    def update(self, matrix: Any) -> None:
+        while True:
+            try:
+                return super().update(matrix)
+            except SingularMatrix:
+                factor = self.pc.getFactorMatrix()
+                status, room = factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
+                factor.destroy()
+                if status not in _OUT_OF_ROOM or room > 5000:
+                    raise
+            self._options = {**self._options, "mat_mumps_icntl_14": 3 * room}
+            self.pc.reset()
+
+
 def direct_inverse(matrix: Any, *, symmetric: bool = False) -> Operator:
     """A⁻¹ by a sparse factorisation. `symmetric` lets MUMPS use LDLᵀ. Close it after use."""
     if is_petsc_matrix(matrix):
         options: dict[str, object] = {"pc_type": "cholesky" if symmetric else "lu"}
         if petsc().Sys.hasExternalPackage("mumps"):
-            # Saddle-point matrices pivot a lot, so MUMPS needs room beyond its estimate.
             options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+            return _Mumps(matrix, options, "direct")
         return PetscInverse(matrix, options, "direct")
     matrix = sparse.csc_array(checks.square_matrix("matrix", matrix))
     # Minimum degree on A + Aᵀ fills far less than COLAMD, provided the pivots stay diagonal.
