@@ -33,7 +33,9 @@ class Checkpoint:
             if comm.rank == 0:
                 require_writable(path, "checkpoint", (".npz",))
                 found = self._read_header() if self.path.exists() else None
-        self._header, self.history = comm.bcast(found) or ({}, [])
+        found = comm.bcast(found)
+        self._header: dict[str, Any] = found[0] if found else {}
+        self.history: list[Step] = found[1] if found else []
 
     def save(self, model: Discretisation, progress: Progress, history: list[Step]) -> None:
         table, _ = _gathered(model, progress.point)

@@ -104,7 +104,7 @@ class Discretisation:
         return self.gains**2 / (shift * self.weights + self.costs + ~self.used)
 
     def count(self, marked: np.ndarray) -> int:
-        return int(total(self.comm, np.count_nonzero(marked)))
+        return int(total(self.comm, int(np.count_nonzero(marked))))
 
     def finite(self, *arrays: np.ndarray) -> bool:
         return not total(self.comm, not all(np.isfinite(array).all() for array in arrays))

@@ -18,9 +18,9 @@ from .footprint import can_factorise
 from .solvers import direct
 from .system import NewtonSystem, Scheme
 
-_SMALL = 400  # nodes, up to which factorisations are faster than multigrid
-_KRYLOV_LIMIT = 60
-_CHEBYSHEV_STEPS = 4
+_SMALL = 500  # nodes, up to which factorisations are faster than multigrid
+_KRYLOV_LIMIT = 100
+_CHEBYSHEV_STEPS = 3
 _cycle = partial(ddprec.amg_inverse, sweeps=1, smoother="ilu")
 
 
@@ -38,6 +38,7 @@ class Feedback:
     def __init__(self, model: Discretisation, point: np.ndarray) -> None:
         self.model, self.matrices = model, model.matrices
         self.exact, self.iterations = model.nodes <= _SMALL, 0
+        self._rtol = 1e-3
         self.tracking = model.tracking(point)
         diagonal = self.tracking[self.matrices.diagonal]
         # Only the part of H that is like a mass matrix is matched.
@@ -45,6 +46,10 @@ class Feedback:
         sums = [total(model.comm, part.sum()) for part in (model.costs, model.reach(0), diagonal)]
         volume = total(model.comm, model.weights.sum())
         self.units = np.sqrt([part / volume if part > 0 else 1.0 for part in sums])
+
+    def tighten(self) -> None:
+        """Solve the Newton systems more accurately from now on."""
+        self._rtol = max(self._rtol / 10, 1e-7)
 
     def gain(self, inactive: np.ndarray) -> np.ndarray:
         """F, for the feedback δq = F δu."""
@@ -83,9 +88,9 @@ class Feedback:
                 operator = system.operator()
                 inverse = self._preconditioner(system, operator, guide)
                 scheme = Scheme(scaling @ inverse, operator @ unscaling, "gmres")
-            found = scheme.solve(rhs.ravel(), 1e-3, _KRYLOV_LIMIT, atol)
+            found = scheme.solve(rhs.ravel(), self._rtol, _KRYLOV_LIMIT, atol)
             if self._succeeded(found):
-                return (found.solution / scale).reshape(rhs.shape), 1e-3 * found.history[0]
+                return (found.solution / scale).reshape(rhs.shape), self._rtol * found.history[0]
 
     def _succeeded(self, found: ddprec.KrylovResult) -> bool:
         """False asks for another try, now with factorisations."""

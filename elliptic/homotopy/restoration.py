@@ -32,8 +32,15 @@ def restore(feedback: Feedback, trial: np.ndarray, tolerance: float) -> Restored
     Inactive controls answer each change of the state with δq = F δu. Where the equation is soft,
     the state would react violently to a fixed control; with feedback it stays, and q gives way.
     """
+    inactive = ~feedback.model.active(trial)
+    try:
+        return _restore(feedback, trial, tolerance, feedback.gain(inactive))
+    except NoSolution:  # a strong feedback can stall at the bounds
+        return _restore(feedback, trial, tolerance, np.zeros(len(inactive)))
+
+
+def _restore(feedback: Feedback, trial: np.ndarray, tolerance: float, gain: np.ndarray) -> Restored:
     model, comm = feedback.model, feedback.model.comm
-    gain = feedback.gain(~model.active(trial))
 
     def with_state(state: np.ndarray) -> np.ndarray:
         control = trial[CONTROL] + gain * (state - trial[STATE])

@@ -8,6 +8,7 @@ import numpy as np
 import ddprec
 from ddprec import Operator
 
+from .matrices import Blocks
 from .system import NewtonSystem, Scheme
 
 LinearSolver = Callable[[NewtonSystem], Scheme]
@@ -23,7 +24,7 @@ def direct(system: NewtonSystem) -> Scheme:
 
 def basic(system: NewtonSystem) -> Scheme:
     """Ŝ₂ = A₃ + B₂ Ŝ₁⁻¹ B₂ᵀ is inverted through a factorisation of [−Ŝ₁, B₂ᵀ; B₂, A₃]."""
-    blocks = [[-_first_schur(system), system.at.jacobian], [None, system.state_block]]
+    blocks: Blocks = [[-_first_schur(system), system.at.jacobian], [None, system.state_block]]
     pair = system.matrices.inverse("unrolled", blocks, _cholesky)
     size = system.matrices.size
     second = Operator(
