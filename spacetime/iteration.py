@@ -29,7 +29,7 @@ class Iteration:
         shifted = setup.inverse.sweeps.shifted
         # Without PETSc only GMRES can use the preconditioner's own product with S.
         self.method = "cg" if setup.inverse.symmetric and shifted.exact and petsc() else "gmres"
-        if callable(setup.spatial_solver):
+        if callable(setup.options.spatial_solver):
             self.method = "fgmres"  # the user's solver may be an iteration, and so not linear
 
     def begin(self, rhs: np.ndarray) -> float:
@@ -56,8 +56,8 @@ class Iteration:
                     self.monitor(self.iterations + iteration, residual / self.scale)
 
         short = self.setup.plan.method != "one-level"
-        vectors = self.setup.spare_vectors * self.setup.system.target.size // max(rhs.size, 1)
-        restart = min(self.comm.allgather(vectors // (2 if self.method == "fgmres" else 1)))
+        width = 3 if self.setup.options.system == "kkt" else 1
+        restart = self.setup.budget.basis // (width * (2 if self.method == "fgmres" else 1))
         with self.setup.clock.phase("krylov"):
             result = krylov(
                 operator, rhs, inverse, method=self.method, rtol=0, atol=goal, max_iterations=limit,

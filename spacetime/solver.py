@@ -127,6 +127,7 @@ class SchurSystem:
 
 def _result(run: Iteration, iterate: Iterate, comm: Comm) -> Result:
     setup, plan, partition = run.setup, run.setup.plan, run.setup.partition
+    solver = setup.budget.spatial_solver
     objective = setup.system.objective(iterate)
     with setup.clock.phase("operator"):
         state, control, adjoint = (partition.unpack(partition.blocks(part)) for part in iterate)
@@ -142,12 +143,9 @@ def _result(run: Iteration, iterate: Iterate, comm: Comm) -> Result:
         iterations=run.iterations,
         newton_steps=run.newton_steps,
         history=run.history,
-        method=plan.method,
         system=setup.options.system,
-        subdomains=plan.subdomains,
-        coarse=plan.coarse,
-        modes=None if plan.modes is None else plan.modes.shape[1],
-        spatial_solver="user" if callable(setup.spatial_solver) else setup.spatial_solver,
+        **plan._asdict(),
+        spatial_solver="user" if callable(solver) else solver,
         timings=timings,
         traffic=traffic,
         _comm=comm,

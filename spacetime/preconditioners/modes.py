@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
+from ..data import ProblemData
 from ..spatial.blocks import WIDEST, Sparse
 from ..spatial.steppers import Stepper
 from .shifted import ShiftedSteps
@@ -22,8 +23,13 @@ class Modes(NamedTuple):
     complete: bool  # no slow mode is missing
 
 
-def slow_rate(duration: float, steps: float) -> float:
-    """The rate below which a mode is slow, for a subdomain of `steps` backward Euler steps."""
+def slow_rate(data: ProblemData, subdomains: int) -> float:
+    """The rate below which a mode is slow, over the backward Euler steps of any subdomain."""
+    steps, duration = data.steps / subdomains, data.duration / subdomains
+    if not data.even:
+        duration = np.diff(
+            data.time(np.arange(subdomains + 1) * data.steps // subdomains - 1)
+        ).min()
     return math.expm1(MEMORY / steps) * steps / duration
 
 

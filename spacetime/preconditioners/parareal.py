@@ -5,13 +5,10 @@ from functools import cache, reduce
 from itertools import groupby
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from ddprec.runtime.ranks import together
 
 from .inverse import SweptInverse
-from .similar import similar
 from .sweeps import Sweeps
 
 # From each subdomain's far end after a sweep from zero, and a direction ±1: where each must begin.
@@ -43,10 +40,6 @@ class Parareal(SweptInverse):
         return end
 
 
-def _members(sweeps: Sweeps) -> list[np.ndarray]:
-    return np.split(sweeps.shifted.member, sweeps.partition.offsets[1:])
-
-
 class ModalPropagator:
     """Carries the slow `modes` exactly, and the others no further than the next subdomain.
 
@@ -68,7 +61,7 @@ class ModalPropagator:
             powers = (np.linalg.matrix_power(steps[group], count) for group, count in runs)
             return reduce(lambda earlier, later: later @ earlier, powers)
 
-        runs = (tuple((g, len([*run])) for g, run in groupby(lane)) for lane in _members(sweeps))
+        runs = (tuple((g, len([*run])) for g, run in groupby(lane)) for lane in sweeps.members())
         forward = [across(each) for each in runs]
         self.maps = {+1: forward, -1: [matrix.T for matrix in reversed(forward)]}
         self.jumps = {direction: self._jumps(direction) for direction in (+1, -1)}
@@ -95,48 +88,3 @@ class ModalPropagator:
             entering = own + row
         ends = ends + self.modes @ carried[::direction].T
         return partition.from_earlier(ends) if direction > 0 else partition.from_later(ends)
-
-
-class Dg1Propagator:
-    """Carries everything by one step of DG(1) for each subdomain, one subdomain after another.
-
-    That step is R(M⁻¹E), for E summed over the subdomain and R(z) = (6 − 2z)/(6 + 4z + z²).
-    R has two conjugate poles, so it costs one complex solve.
-    """
-
-    POLE, RESIDUE = -2 + 2**0.5 * 1j, -1 - 5j / 2**0.5
-
-    def __init__(self, sweeps: Sweeps) -> None:
-        self.partition, self.mass, shifted = sweeps.partition, sweeps.mass.matrix, sweeps.shifted
-        groups = range(len(shifted.groups))
-        counts = np.array([np.bincount(lane, minlength=len(groups)) for lane in _members(sweeps)])
-        with together(self.partition.comm):
-            signatures = np.array(
-                [shifted.signature(int(np.argmax(shifted.member == g))) for g in groups]
-            )
-            self.member = similar(
-                len(counts),
-                lambda lane: np.tensordot(counts[lane], signatures, 1),
-                0.02,
-                shifted.limit,
-            )
-            self.factors = []
-            for number in range(self.member.max() + 1):
-                mean = counts[self.member == number].mean(axis=0)
-                excess = sum(
-                    mean[g] * shifted.groups[g].excess.matrix for g in np.flatnonzero(mean)
-                )
-                matrix = sparse.csc_array(excess - self.POLE * self.mass)
-                options = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
-                self.factors.append(splu(matrix, "MMD_AT_PLUS_A", **options))
-
-    def __call__(self, ends: np.ndarray, direction: int) -> np.ndarray:
-        value = self.partition.receive(len(ends), direction)
-        own, beginnings = np.ascontiguousarray(ends.T), np.empty(ends.shape[::-1])
-        for lane in range(self.partition.lanes)[::direction]:
-            beginnings[lane] = value
-            load = self.RESIDUE * (self.mass @ value)
-            solved = self.factors[self.member[lane]].solve(load, "N" if direction > 0 else "T")
-            value = own[lane] + 2 * solved.real
-        self.partition.pass_on(value, direction)
-        return np.ascontiguousarray(beginnings.T)

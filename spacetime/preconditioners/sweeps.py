@@ -21,6 +21,10 @@ class Sweeps:
         self.zero[:] = 0
         self._whole = [(shifted.groups[0], np.arange(partition.lanes))]
 
+    def members(self) -> list[np.ndarray]:
+        """For each lane, the group numbers of its steps."""
+        return np.split(self.shifted.member, self.partition.offsets[1:])
+
     def groups_in(self, slot: int) -> list[tuple[Group, np.ndarray]]:
         """The groups of a slot's steps, each with its lanes. Slot −1 is each lane's last step."""
         if len(self.shifted.groups) == 1:
