@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ddprec.runtime import command
 
-from .commands import heat
+from .commands import heat, solve, study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -14,4 +14,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         "mpiexec -n 2 spacetime heat",
     )
     heat.add_command(commands)
+    solve.add_command(commands)
+    study.add_command(commands)
     return command.run(parser, argv)
