@@ -1,0 +1,116 @@
+"""Mistakes in a problem from forms get an error that names the cause."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from launch import run_script
+
+from ddprec.runtime.stack import mpi
+
+MPI = mpi()
+pytest.importorskip("dolfinx")
+
+import ufl  # noqa: E402
+from dolfinx import fem, mesh  # noqa: E402
+from fem_cases import Case, square  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def given():
+    problem = Case([]).problem()
+    V = problem.target.function_space
+    other = fem.functionspace(square(), ("Lagrange", 1))
+    return SimpleNamespace(
+        problem=problem,
+        V=V,
+        u=ufl.TrialFunction(V),
+        v=ufl.TestFunction(V),
+        t=problem.time,
+        f=problem.target,
+        other=other,
+        wall=fem.Function(V),
+    )
+
+
+def product(space, measure=ufl.dx):
+    return ufl.TrialFunction(space) * ufl.TestFunction(space) * measure
+
+
+def part(g, cells):
+    tags = mesh.meshtags(g.V.mesh, 2, np.array(cells, np.int32), 1)
+    return product(g.V, ufl.dx(1, subdomain_data=tags))
+
+
+def quadratic(g):
+    space = fem.functionspace(g.V.mesh, ("Lagrange", 2))
+    return {"stiffness": product(space), "bcs": [], "control_bounds": (0, 1)}
+
+
+def single_precision(g):
+    domain = mesh.create_unit_square(MPI.COMM_SELF, 2, 2, dtype=np.float32)
+    return {"stiffness": product(fem.functionspace(domain, ("Lagrange", 1)))}
+
+
+def nan_later(t):
+    return np.nan if t > 0.5 else 0.0
+
+
+def fixing(g, dofs, value=0.0, space=None):
+    return [fem.dirichletbc(value, np.array(dofs, np.int32), space or g.V)]
+
+
+MISTAKES = {
+    "stiffness must be a UFL bilinear form": lambda g: {"stiffness": np.eye(25)},
+    "source must be a linear form": lambda g: {"source": product(g.V)},
+    "test function of source lies in the wrong": lambda g: {
+        "source": ufl.TestFunction(g.other) * ufl.dx
+    },
+    "mesh must be in float64": single_precision,
+    "mass must not change in time": lambda g: {"mass": g.t * g.u * g.v * ufl.dx},
+    "mass must be positive definite": lambda g: {"mass": part(g, [0, 1])},
+    "times must increase": lambda g: {"times": [0, 1, 1], "end_time": None, "steps": None},
+    "time must be a scalar": lambda g: {"time": 0.0},
+    r"bcs\[0\] is not a condition on the space": lambda g: {"bcs": fixing(g, [0], space=g.other)},
+    "bcs fix every unknown": lambda g: {"bcs": fixing(g, range(25))},
+    "bcs at t = 0.14.* contains NaN": lambda g: {"bcs": fixing(g, [0], np.nan)},
+    "initial must have 25 values": lambda g: {"initial": np.ones(16)},
+    "initial is complex": lambda g: {"initial": lambda x: 1j * x[0]},
+    "initial must return shape": lambda g: {"initial": lambda x: x[0, :3]},
+    "initial lives on another mesh": lambda g: {"initial": fem.Function(g.other)},
+    r"target must have values of shape \(\)": lambda g: {"target": ufl.grad(g.f)},
+    "target at t = 0.571.* contains NaN": lambda g: {"target": nan_later},
+    "compiled for each step": lambda g: {"target": lambda t: t * g.f},
+    "expected a DOLFINx Function or Constant": lambda g: {"updates": {"f": 1}},
+    "only the entries before it": lambda g: {"updates": {g.wall: g.f, g.f: 1}},
+    r"updates\[f\] at t = 0.571.* contains NaN": lambda g: {"updates": {g.f: nan_later}},
+    "Is its region empty": lambda g: {"control_operator": part(g, [])},
+    "control_mass vanishes where the control acts": lambda g: {"control_mass": part(g, [0])},
+    "control_bounds are crossed": lambda g: {"control_bounds": (lambda x: x[0], 0.5)},
+    "control_bounds must be a pair": lambda g: {"control_bounds": 1},
+    "control_bounds must not change in time": lambda g: {"control_bounds": (None, g.t)},
+    "space of degree 0 or 1": quadratic,
+    "without derivatives": lambda g: {
+        "control_mass": (g.u * g.v + 1e-4 * g.u.dx(0) * g.v.dx(0)) * ufl.dx,
+        "control_bounds": (0, 1),
+    },
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_the_cause_is_named(given, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        replace(given.problem, **MISTAKES[message](given)).solve()
+    assert given.t.value == 0.3 and np.isfinite(given.f.x.array).all()
+
+
+def test_only_this_module_needs_dolfinx():
+    script = """
+        import spacetime
+        try:
+            import spacetime.fem
+        except ImportError as error:
+            print(error)
+    """
+    assert "spacetime.fem needs DOLFINx" in run_script(script, without=["dolfinx"])
