@@ -29,7 +29,7 @@ class Setup:
         given = None if options.method == "sequential" else options.subdomains
         steps = Partition(data.steps, given or comm.size, comm, self.clock).steps
         with together(comm):
-            matrices = LocalMatrices(data, steps, self.budget.spatial_solver)
+            matrices = LocalMatrices(data, steps, self.budget)
             shifted = ShiftedSteps(matrices, self.budget.factors)
         self.plan, self.inverse = build_inverse(options, shifted, comm, self.clock)
         self.partition = self.inverse.partition

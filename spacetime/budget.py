@@ -1,11 +1,13 @@
 """How a solve spends its memory."""
 
+import numpy as np
+
 from ddprec.runtime.memory import require_memory, share
 from ddprec.runtime.ranks import Comm, together
 
 from .data import ProblemData
 from .options import Options
-from .spatial.cost import choose_spatial_solver, factor_cost
+from .spatial.ordering import analyse, choose_spatial_solver
 
 MOST_FACTORS = 32
 
@@ -14,9 +16,12 @@ class Budget:
     """Refuses a problem that cannot fit. Otherwise it settles, alike on all ranks:
 
     spatial_solver  "direct", "amg" or the user's
+    order           of the unknowns in a factor, or None if there is no factor
     factors         how many different step matrices a rank may set up
     basis           how many space-time vectors GMRES may keep before it restarts
     """
+
+    order: np.ndarray | None
 
     def __init__(self, data: ProblemData, options: Options, comm: Comm) -> None:
         steps, memory = data.steps / comm.size + 1, share(comm)
@@ -26,16 +31,18 @@ class Budget:
         what = f"a solve with {data.steps} steps of {data.size} unknowns"
         require_memory(comm, least, what)
 
+        self.spatial_solver = options.spatial_solver
         with together(comm):
             pattern = abs(data.stiffness(0)) + abs(data.mass)
-            factor = factor_cost(pattern)
+            ordering = analyse(pattern) if self.spatial_solver in ("auto", "direct") else None
         least += 8 * pattern.nnz * steps if data.varying else 0
-        self.spatial_solver = options.spatial_solver
-        if self.spatial_solver == "auto":
-            self.spatial_solver = choose_spatial_solver(factor, pattern.nnz, steps, memory - least)
-        direct = self.spatial_solver == "direct"
-        require_memory(comm, least + direct * factor.bytes, what)
-
-        each = 32 * factor.entries if direct else 100 * pattern.nnz
+        if ordering and self.spatial_solver == "auto":
+            choice = choose_spatial_solver(ordering, pattern.nnz, steps, memory - least)
+            self.spatial_solver = comm.bcast(choice)
+        if ordering and self.spatial_solver == "direct":
+            self.order, each, setting_up = ordering.order, 40 * ordering.entries, ordering.bytes
+        else:
+            self.order, each, setting_up = None, 100 * pattern.nnz, 200 * pattern.nnz
+        require_memory(comm, least + setting_up, what)
         self.factors = int(max(1, min(MOST_FACTORS, (memory - least) / 4 / each)))
         self.basis = int(min((memory - least) / 2 / vector, 1e6))

@@ -5,28 +5,43 @@ import scipy.sparse as sparse
 
 from ddprec.runtime import checks
 
+from .budget import Budget
 from .data import ProblemData
 from .spatial.blocks import Sparse
 from .spatial.mass import Mass
-from .spatial.steppers import SpatialSolver, Steppers
+from .spatial.steppers import Steppers
 
 
 class LocalMatrices:
     """M, B, M_c, and Δt and K for each of the `steps` that this rank owns. Does not communicate."""
 
-    def __init__(self, data: ProblemData, steps: slice, solver: SpatialSolver) -> None:
+    def __init__(self, data: ProblemData, steps: slice, budget: Budget) -> None:
         self.data, self.dt = data, data.durations(steps)
         self.stiffness = [data.stiffness(steps.start)]
         for step in range(steps.start + 1, steps.stop):
             self.stiffness.append(_share_storage(data.stiffness(step), self.stiffness[-1]))
         self.symmetric = not data.varying and checks.is_symmetric(self.stiffness[0])
+        self._constant = None if data.varying else Sparse(self.stiffness[0])
+        self._transposes = [matrix.T for matrix in self.stiffness] if data.varying else []  # views
 
-        direct = solver == "direct"
-        self.steppers = Steppers(solver, Sparse(data.mass), abs(self.stiffness[0]) + abs(data.mass))
-        self.mass = self.control_mass = Mass("mass", data.mass, direct, self.steppers.order)
+        direct = budget.order is not None
+        self.steppers = Steppers(budget.spatial_solver, Sparse(data.mass), budget.order)
+        self.mass = self.control_mass = Mass("mass", data.mass, direct, budget.order)
         if not data.distributed:
             self.control_mass = Mass("control_mass", data.control_mass, direct)
         self.control_operator = Sparse(data.control_operator)
+
+    def add_stiffness(
+        self, steps: np.ndarray, x: np.ndarray, out: np.ndarray, transpose: bool
+    ) -> None:
+        """Add Δt K x, or Δt Kᵀ x, to `out`. Each lane of these blocks is one of the `steps`."""
+        if self._constant:
+            matrix = self._constant.T if transpose and not self.symmetric else self._constant
+            matrix.multiply(x, out, self.dt[steps], out)
+            return
+        matrices = self._transposes if transpose else self.stiffness
+        columns = zip(steps, np.ascontiguousarray(x.T), strict=True)
+        out += np.transpose([matrices[step] @ column for step, column in columns]) * self.dt[steps]
 
     def control_reach(self, free: np.ndarray | float = 1.0) -> sparse.csr_array:
         """N with N M⁻¹ Nᵀ ≈ B M_c⁻¹ Bᵀ: the mass matrix, scaled by the control's local strength.

@@ -39,7 +39,6 @@ class OptimalitySystem:
         self.dt = partition.spread(matrices.dt)
         self.target = self._sample(self.data.target)
         self.source = self._sample(self.data.source) if self.data.source else None
-        self._stiffness = None if self.data.varying else Sparse(matrices.stiffness[0])
 
     @property
     def constraint(self) -> Operator:
@@ -146,20 +145,10 @@ class OptimalitySystem:
     def _march(self, x: np.ndarray, neighbours: list[np.ndarray], transpose: bool) -> np.ndarray:
         """M (x − neighbour) + Δt K x, or with Kᵀ."""
         out, change = self.partition.empty(self.data.size), new_block(*x.shape[1:])
-        stiffness = self._stiffness
-        if stiffness and transpose and not self.matrices.symmetric:
-            stiffness = stiffness.T
         for slot, (block, neighbour, result) in enumerate(zip(x, neighbours, out, strict=True)):
             self.matrices.mass.multiply(np.subtract(block, neighbour, out=change), result)
-            if stiffness:
-                stiffness.multiply(block, result, self.dt[slot], result)
-                continue
-            each = (self.matrices.stiffness[step] for step in self.partition.steps_in(slot))
-            pairs = zip(each, np.ascontiguousarray(block.T), strict=True)
-            products = [
-                column @ matrix if transpose else matrix @ column for matrix, column in pairs
-            ]
-            result += np.transpose(products) * self.dt[slot]
+            steps = self.partition.steps_in(slot)
+            self.matrices.add_stiffness(steps, block, result, transpose)
         self.partition.clear(out)
         return out.ravel()
 

@@ -11,7 +11,7 @@ from ddprec.runtime.ranks import Comm, together
 from ..clock import Clock
 from ..options import Options
 from ..partition import Partition
-from ..spatial.cost import factor_cost
+from ..spatial.ordering import analyse
 from .dg1 import ACCURATE, fitted_dg1
 from .inverse import Sequential, SweptInverse
 from .modes import Modes, all_modes, slow_modes, slow_rate
@@ -79,14 +79,14 @@ def _dg1_parareal(plan: Plan, sweeps: Sweeps, others: list[Plan]) -> Parareal | 
     if rival is not None:
         most = min(most, 1 + (rival - plan.cost) / plan.subdomains / COMPLEX_SOLVE_COST)
     propagator, error = fitted_dg1(sweeps, most)
-    return Parareal(sweeps, propagator) if rival is None or error <= 2 * ACCURATE else None
+    return Parareal(sweeps, propagator) if rival is None or error <= 3 * ACCURATE else None
 
 
 def _full_coarse_space(sweeps: Sweeps) -> Nicolaides:
     shifted, comm, subdomains = sweeps.shifted, sweeps.partition.comm, sweeps.partition.subdomains
     if shifted.matrices.symmetric and sweeps.size <= DENSE:  # the same space, in a better basis
         return Nicolaides(sweeps, _on_first_rank(comm, all_modes, shifted).vectors)
-    cut_in_space = factor_cost(abs(shifted.groups[0].excess.matrix) + abs(sweeps.mass.matrix))
+    cut_in_space = analyse(abs(shifted.groups[0].excess.matrix) + abs(sweeps.mass.matrix))
     entries = min(16 * subdomains**2 * cut_in_space.entries, 4 * subdomains * sweeps.size**2)
     require_memory(comm, 24 * entries, 'the coarse space "full", unlike "slow-modes",')
     return Nicolaides(sweeps, None)

@@ -9,7 +9,7 @@ from ddprec.runtime.ranks import together
 from .similar import similar
 from .sweeps import Sweeps
 
-ACCURATE = 0.3  # an error up to this costs about one more iteration
+ACCURATE = 0.2  # an error up to this costs about one more iteration
 
 
 class Dg1Propagator:

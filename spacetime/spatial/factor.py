@@ -7,29 +7,9 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from ddprec.direct import SingularMatrix
-from ddprec.interop import petsc_aij
-from ddprec.runtime.stack import petsc
 
 from . import kernels
 from .blocks import WIDEST, Sparse, kernel_arrays, lane_ranges, new_block
-
-_DIAGONAL_PIVOTS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-
-
-def fill_reducing_order(matrix: sparse.csr_array) -> np.ndarray:
-    """Nested dissection from PETSc, or else minimum degree from SuperLU."""
-    graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
-    graph.data[:] = -1
-    graph = graph + sparse.diags_array(np.diff(graph.indptr) + 2.0)
-    if petsc() is None:
-        factor = splu(sparse.csc_array(graph), "MMD_AT_PLUS_A", **_DIAGONAL_PIVOTS)
-        return np.argsort(factor.perm_c)
-    aij = petsc_aij(graph)
-    rows, columns = aij.getOrdering("metisnd" if petsc().Sys.hasExternalPackage("metis") else "nd")
-    order = rows.getIndices().copy()
-    for handle in (rows, columns, aij):
-        handle.destroy()
-    return order
 
 
 class Factor:
@@ -49,7 +29,7 @@ class Factor:
         filler = sparse.eye_array(-size % 4) if size % 4 else np.empty((0, 0))
         padded = sparse.csc_array(sparse.block_diag([matrix[order][:, order], filler]))
         try:
-            lu = splu(padded, "NATURAL", relax=1, panel_size=4, **_DIAGONAL_PIVOTS)
+            lu = splu(padded, "NATURAL", 0, relax=1, panel_size=4, options={"SymmetricMode": True})
         except RuntimeError:
             raise SingularMatrix("the matrix is singular") from None
         if not np.array_equal(lu.perm_r, lu.perm_c):

@@ -1,6 +1,6 @@
 """The hot loops. Each works on the lanes `first` to `stop` of C-ordered blocks, `width` at a time.
 
-`spacetime.spatial.blocks` and `spacetime.spatial.factor` are their only callers.
+They check no bounds, so only this package calls them.
 """
 
 from typing import Any
@@ -121,6 +121,19 @@ def combine(
 ) -> None:
     for i in range(out.size):
         out[i] = a * w[i] + b * x[i] + c * y[i] + d * z[i]
+
+
+@kernel(_INDICES, _INDICES, *[types.int64[::1]] * 3)
+def eliminate(width: Any, starts: Any, columns: Any, parents: Any, counts: Any, marks: Any) -> None:
+    """The elimination tree of a symmetric pattern, with n above its roots, and L's column counts."""
+    for row in range(parents.size):
+        parents[row], counts[row], marks[row] = parents.size, 1, row
+        for p in range(starts[row], starts[row + 1]):
+            column = types.int64(columns[p])
+            while column < row and marks[column] != row:
+                counts[column] += 1
+                marks[column], parents[column] = row, min(parents[column], row)
+                column = parents[column]
 
 
 def start_compiler() -> None:

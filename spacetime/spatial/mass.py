@@ -10,7 +10,8 @@ from ddprec import Operator, chebyshev_inverse
 from ddprec.direct import SingularMatrix
 
 from .blocks import Sparse
-from .factor import Factor, fill_reducing_order
+from .factor import Factor
+from .ordering import analyse
 
 
 def is_diagonal(matrix: sparse.csr_array) -> bool:
@@ -36,7 +37,7 @@ class Mass(Sparse):
         if lumped:
             return
         if direct or matrix.shape[0] < 100:
-            order = fill_reducing_order(matrix) if order is None else order
+            order = analyse(matrix).order if order is None else order
             try:
                 nothing = Sparse(sparse.csr_array(matrix.shape))
                 self._factor = Factor(matrix, nothing, order, symmetric=True)

@@ -11,7 +11,7 @@ from ddprec.direct import SingularMatrix
 from ddprec.runtime import checks
 
 from .blocks import Sparse
-from .factor import Factor, fill_reducing_order
+from .factor import Factor
 from .multigrid import Multigrid
 
 SpatialSolver = str | Callable[[sparse.csc_array], Any]
@@ -56,11 +56,10 @@ class SolverSteps:
 
 
 class Steppers:
-    """Makes the stepper for a matrix. `kind` is "direct", "amg" or the user's function."""
+    """Makes the stepper for a matrix. `kind` is "direct", with an `order`, "amg" or a function."""
 
-    def __init__(self, kind: SpatialSolver, mass: Sparse, pattern: sparse.csr_array) -> None:
-        self.kind, self.mass = kind, mass
-        self.order = fill_reducing_order(pattern) if kind == "direct" else None
+    def __init__(self, kind: SpatialSolver, mass: Sparse, order: np.ndarray | None) -> None:
+        self.kind, self.mass, self.order = kind, mass, order
 
     def __call__(self, matrix: sparse.csr_array) -> Stepper:
         if callable(self.kind):

@@ -1,0 +1,146 @@
+"""Ordinary input gives the clean result, and bad input an error that names its cause."""
+
+import copy
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from transient import FEATURES, assert_matches, direct, rod
+
+from spacetime import ControlProblem, solve
+
+K = np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 2]])
+M = np.array([[4, 1, 0], [1, 4, 1], [0, 1, 4]])
+PLAIN = {"stiffness": K, "mass": M, "initial": [1, 0, 2], "target": np.array([0, 3, 1])}
+PLAIN |= {"end_time": 1, "steps": 6, "omega": 1e-2}
+
+
+def wide(matrix):
+    matrix = sparse.csr_array(matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
+    return matrix
+
+
+def duplicated(matrix):
+    rows, columns = np.tile(np.nonzero(matrix), 2)
+    return sparse.coo_array((matrix[rows, columns] / 2, (rows, columns)))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [np.ndarray.tolist, np.float32, sparse.csc_matrix, sparse.coo_array, sparse.lil_array,
+     sparse.dia_matrix, wide, duplicated, lambda matrix: sparse.csr_array(matrix, dtype=np.int8)],
+)  # fmt: skip
+def test_matrices_of_any_kind(convert):
+    problem = ControlProblem(**PLAIN | {"stiffness": convert(K), "mass": convert(M)})
+    assert_matches(solve(problem, rtol=1e-12), direct(PLAIN), 1e-10)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [[0, 3, 1], [[0], [3], [1]], [[0, 3, 1]] * 6, np.float32([0, 3, 1]), lambda t: [[0], [3], [1]]],
+)
+def test_targets_of_any_kind(target):
+    problem = ControlProblem(**PLAIN | {"target": target, "initial": np.array([[1], [0], [2]])})
+    assert_matches(solve(problem, rtol=1e-12), direct(PLAIN), 1e-10)
+
+
+@pytest.mark.parametrize("method", ["auto", "sequential", "one-level", "two-level", "parareal"])
+@pytest.mark.parametrize(("size", "steps"), [(1, 1), (1, 40), (5, 1), (2, 2)])
+def test_one_step_and_one_unknown(method, size, steps):
+    problem = rod(size=size, steps=steps)
+    assert_matches(solve(ControlProblem(**problem), method, rtol=1e-11), direct(problem), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"system": "kkt"}, {"method": "parareal", "subdomains": 3}]
+)
+def test_zero_data(options):
+    zero = {"initial": np.zeros(3), "target": np.zeros(3), "stiffness": 0 * K}
+    result = solve(ControlProblem(**PLAIN | zero), **options)
+    assert result.converged and result.objective == result.residual == result.iterations == 0
+    assert not result.state.any() and not result.control.any()
+
+
+@pytest.mark.parametrize("method", ["two-level", "parareal", "sequential"])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_scaled_matrices(method, scale):
+    problem = rod(size=50, steps=64)
+    scaled = problem | {name: scale * problem[name] for name in ("stiffness", "mass")}
+    one, other = (solve(ControlProblem(**each), method) for each in (problem, scaled))
+    assert one.iterations == other.iterations
+    assert_allclose(other.state, one.state, atol=1e-6)
+    assert other.objective == pytest.approx(scale * one.objective, rel=1e-8)
+
+
+def test_the_callers_data_are_read_anew_and_left_alone():
+    given = rod(FEATURES[-2:]) | {"target": np.ones((24, 12))}
+    kept, state = copy.deepcopy(given), np.random.get_state()[1].copy()  # noqa: NPY002
+    problem = ControlProblem(**given)
+    first, again = solve(problem), solve(problem)
+    assert_array_equal(first.state, again.state)
+    assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    for name in ("stiffness", "mass", "control_operator", "control_mass"):
+        assert_array_equal(given[name].data, kept[name].data)
+    for name in ("initial", "target", "control_bounds"):
+        assert_array_equal(given[name], kept[name])
+
+    given["stiffness"].data *= 2
+    given["target"] *= -1
+    assert_matches(solve(problem, rtol=1e-10), direct(given | {"target": -np.ones(12)}), 1e-6)
+
+
+def late(value, good):
+    return lambda t: value if t > 0.4 else good
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"stiffness": np.eye(4)}, "stiffness and mass must have one shape"),
+        ({"stiffness": np.ones((3, 2))}, "stiffness must be square"),
+        ({"stiffness": K * np.nan}, "stiffness contains NaN"),
+        ({"stiffness": sparse.csr_array(K * 1j)}, "stiffness is complex"),
+        ({"mass": np.ones((3, 3))}, "mass must be positive definite, but is singular"),
+        ({"mass": [[1, 2, 0], [2, 1, 0], [0, 0, 1]]}, "mass must be .* indefinite"),
+        ({"mass": np.diag([1, 0, 1])}, "mass must be positive definite"),
+        ({"mass": np.triu(M)}, "mass must be symmetric"),
+        ({"initial": [1, 2]}, "initial must have 3 values"),
+        ({"initial": [1, 2, 3j]}, "initial is complex"),
+        ({"target": np.ones((7, 3))}, "target must have 3 values, or shape"),
+        ({"target": [0, np.inf, 0]}, "target must be finite"),
+        ({"target": late([1, 2], [1, 2, 3])}, "target at t = 0.5 must have 3 values"),
+        ({"target": late([1, 2, 3j], [1, 2, 3])}, "target at t = 0.5 is complex"),
+        ({"source": late([np.nan] * 3, [1, 2, 3])}, "source at t = 0.5 contains NaN"),
+        ({"stiffness": late(np.eye(2), K)}, "stiffness at t = 0.5 must have shape"),
+        ({"omega": 0}, "omega must be positive"),
+        ({"omega": np.nan}, "omega must be finite"),
+        ({"steps": 2.5}, "steps must be an integer"),
+        ({"end_time": -1}, "end_time must be positive"),
+        ({"times": [0, 1]}, "not both"),
+        ({"times": [0, 1, 1], "steps": None, "end_time": None}, r"times must increase.*\[2\] = 1"),
+        ({"control_operator": np.ones((3, 2))}, "give a control_mass"),
+        ({"control_operator": np.ones((2, 3))}, "control_operator must have shape"),
+        ({"control_mass": np.ones((3, 3))}, "control_mass must be positive definite"),
+        ({"control_bounds": (0, 1)}, "diagonal control_mass. Lump it"),
+        ({"control_bounds": (1, 0), "control_mass": np.eye(3)}, "control_bounds are crossed"),
+        ({"control_bounds": (np.nan, 0)}, "control_bounds contains NaN"),
+        ({"control_bounds": 1}, "control_bounds must be a pair"),
+        ({"steps": 10**13}, "needs about .* GB .* DDPREC_MEMORY_GB"),
+    ],
+)
+def test_bad_problems(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        solve(ControlProblem(**PLAIN | change))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"subdomains": 7}, {"subdomains": 0}, {"method": "magic"}, {"rtol": 0}, {"rtol": 2},
+     {"max_iterations": -1}, {"system": "dual"}, {"coarse": "none"}, {"spatial_solver": "lu"},
+     {"spatial_solver": abs}, {"comm": "world"}],
+)  # fmt: skip
+def test_bad_options(options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        solve(ControlProblem(**PLAIN), **options)

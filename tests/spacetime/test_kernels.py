@@ -1,0 +1,84 @@
+"""The compiled kernels, against SciPy's plain products and solves."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from spacetime.spatial.blocks import Sparse
+from spacetime.spatial.factor import Factor
+from spacetime.spatial.mass import Mass
+from spacetime.spatial.multigrid import Multigrid
+from spacetime.spatial.ordering import analyse, choose_spatial_solver
+from spacetime.spatial.steppers import Steppers
+
+
+def laplacian(points, dimensions):
+    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(points, points))
+    matrix = line
+    for _ in range(dimensions - 1):
+        matrix = sparse.kronsum(matrix, line)
+    return sparse.csr_array(matrix)
+
+
+@given(st.integers(1, 60), st.integers(1, 37), st.booleans(), st.integers(0, 99))
+def test_steps_and_products(size, lanes, symmetric, seed):
+    random = np.random.default_rng(seed)
+    dense, mass = random.standard_normal((2, size, size)) * (random.random((2, size, size)) < 0.15)
+    dense = (dense + dense.T if symmetric else dense) + 2 * size * np.eye(size)
+    matrix, (b, carry) = sparse.csr_array(dense), random.standard_normal((2, size, lanes))
+    factor = Factor(matrix, Sparse(mass), analyse(matrix).order, symmetric)
+    weights, out = random.random(lanes), np.empty_like(b)
+
+    factor.step(b, carry, out)
+    assert_allclose(out, np.linalg.solve(dense, b + mass @ carry), atol=1e-13)
+    factor.step(b, carry, out, weights)
+    assert_allclose(out, np.linalg.solve(dense.T, mass @ (weights * b + carry)), atol=1e-13)
+    product = Sparse(matrix).multiply(b, weights=weights, base=carry)
+    assert_allclose(product, carry + weights * (dense @ b), atol=1e-11)
+
+
+def test_the_analysis_counts_the_entries_of_the_factor():
+    matrix = laplacian(9, 2)
+    order, entries, _ = analyse(matrix)
+    assert np.count_nonzero(np.linalg.cholesky(matrix[order][:, order].toarray())) == entries
+    assert entries < np.count_nonzero(np.linalg.cholesky(matrix.toarray()))
+
+
+@pytest.mark.parametrize("corner", [0, 1e-14])
+def test_a_step_that_needs_pivoting_is_still_exact(corner):
+    matrix = sparse.csr_array([[corner, 1.0], [-1, corner]])
+    stepper = Steppers("direct", Sparse(sparse.eye_array(2)), np.arange(2))(matrix)
+    b, out = np.array([[0.3], [0.7]]), np.empty((2, 1))
+    stepper.step(b, 0 * b, out)
+    assert_allclose(matrix @ out, b, rtol=1e-13)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_mass_solves_reach_rounding_error(direct):
+    matrix = sparse.csr_array(abs(laplacian(15, 2)) + 2 * sparse.eye_array(225))
+    x = np.random.default_rng(0).standard_normal((225, 5))
+    block = 3 * (matrix @ x)
+    Mass("mass", matrix, direct).solve(block, 3.0)
+    assert_allclose(block, x, atol=1e-13)
+    with pytest.raises(ValueError, match="mass must be positive definite"):
+        Mass("mass", sparse.csr_array(matrix - 4 * sparse.eye_array(225)), direct)
+
+
+def test_a_v_cycle_contracts_and_has_its_transpose():
+    matrix = sparse.csr_array(laplacian(12, 3) + 0.3 * sparse.eye_array(1728, k=1))
+    x, y = np.random.default_rng(0).standard_normal((2, 1728, 4))
+    cycle = Multigrid(matrix, symmetric=False)
+    assert np.linalg.norm(cycle.solve(matrix @ x) - x) < 0.1 * np.linalg.norm(x)
+    assert np.vdot(y, cycle.solve(x)) == pytest.approx(np.vdot(cycle.solve(y, "T"), x))
+
+
+@pytest.mark.parametrize(
+    ("points", "dimensions", "memory", "expected"),
+    [(200, 2, 8e9, "direct"), (200, 2, 1e8, "amg"), (12, 3, 8e9, "direct"), (46, 3, 8e9, "amg")],
+)
+def test_multigrid_is_chosen_for_large_3d_meshes(points, dimensions, memory, expected):
+    matrix = laplacian(points, dimensions)
+    assert choose_spatial_solver(analyse(matrix), matrix.nnz, 64, memory) == expected

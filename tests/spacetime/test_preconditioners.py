@@ -1,0 +1,137 @@
+"""The preconditioners, against Cyr's formulas assembled literally."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+from transient import assemble, rod
+
+import ddprec
+from ddprec.runtime.ranks import ALONE
+from spacetime import ControlProblem, SchurSystem
+from spacetime.assembly import Setup
+from spacetime.options import Options
+
+SIZE, STEPS, OMEGA = 3, 11, 0.05
+
+
+def small(*features, lumped=False):
+    problem = rod(features, SIZE, STEPS, OMEGA)
+    if lumped:
+        problem["mass"] = np.diag(problem["mass"].sum(axis=0))
+    return problem
+
+
+def literal(problem):
+    """Ĵ, M_u, Ŝ and S, dense."""
+    s = assemble(problem)
+    J, D, Mu = s.J.toarray(), s.D.toarray(), s.Mu.toarray()
+    shifted, inverse = J + D / OMEGA**0.5, np.linalg.inv(Mu)
+    control = D @ np.linalg.solve(s.Mz.toarray(), D.T) / OMEGA
+    return shifted, Mu, shifted @ inverse @ shifted.T, J @ inverse @ J.T + control
+
+
+def ours(problem, **options):
+    with SchurSystem(ControlProblem(**problem), **options) as system:
+        return system.preconditioner.toarray()
+
+
+def owned_steps(subdomains):
+    edges = np.arange(subdomains + 1) * STEPS // subdomains
+    return [np.arange(first, stop) for first, stop in zip(edges, edges[1:], strict=False)]
+
+
+def select(steps):
+    return np.kron(np.eye(STEPS)[steps], np.eye(SIZE))
+
+
+def rasq(shifted, state_mass, subdomains):
+    """Eq. 13, with the node that a subdomain shares and the extra node of Q."""
+    restrictions, inverses, partitions = [], [], []
+    for own in owned_steps(subdomains):
+        nodes = np.arange(max(own[0] - 1, 0), own[-1] + 1)
+        R, Q = select(nodes), select(np.arange(max(own[0] - 2, 0), own[-1] + 1))
+        solve = ddprec.matching_inverse(np.linalg.inv(Q @ shifted @ Q.T), Q @ state_mass @ Q.T)
+        restrictions.append(R)
+        inverses.append(R @ Q.T @ solve.toarray() @ Q @ R.T)
+        partitions.append(np.repeat(nodes >= own[0], SIZE)[:, None] * R)
+    stacked = (np.vstack(restrictions), ddprec.block_diagonal(inverses), np.vstack(partitions))
+    return ddprec.restricted_schwarz(*stacked)
+
+
+def nicolaides(subdomains):
+    """Eq. 14. A subdomain of one step has only the constant."""
+    functions = [
+        np.vander(np.linspace(-1, 1, own.size), 2, True) for own in owned_steps(subdomains)
+    ]
+    return np.kron(scipy.linalg.block_diag(*(f[:, : len(f)] for f in functions)), np.eye(SIZE))
+
+
+@pytest.mark.parametrize("features", [(), ("convection",)])
+@pytest.mark.parametrize("subdomains", [1, 3, 4, 8, 11])
+def test_rasq_is_equation_13(features, subdomains):
+    problem = small(*features)
+    expected = rasq(*literal(problem)[:2], subdomains).toarray()
+    assert_allclose(ours(problem, method="one-level", subdomains=subdomains), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("problem", [small(), small(lumped=True), small("convection", lumped=True)])
+@pytest.mark.parametrize("subdomains", [1, 3, 4, 8, 11])
+def test_two_levels_use_the_coarse_matrix_of_equation_14(problem, subdomains):
+    (shifted, state_mass, approximation, _), Z = literal(problem), nicolaides(subdomains)
+    coarse = ddprec.coarse_correction(Z, np.linalg.inv(Z.T @ approximation @ Z))
+    expected = ddprec.multiplicative(approximation, coarse, rasq(shifted, state_mass, subdomains))
+    found = ours(problem, method="two-level", coarse="full", subdomains=subdomains)
+    assert_allclose(found, expected.toarray(), atol=1e-10)
+
+
+@pytest.mark.parametrize("features", [(), ("convection",), ("neumann",)])
+def test_eigenvalues_lie_between_a_half_and_one(features):
+    problem = small(*features)
+    if features == ("convection",):
+        assert np.linalg.eigvalsh((problem["stiffness"] + problem["stiffness"].T).toarray())[0] > 0
+    _, _, approximation, schur = literal(problem)
+    inverse = ours(problem, method="sequential")
+    assert_allclose(inverse @ approximation, np.eye(len(schur)), atol=1e-10)
+    values = np.linalg.eigvals(inverse @ schur)
+    assert values.real.min() >= 0.5 and values.real.max() <= 1 and abs(values.imag).max() < 1e-9
+
+
+@pytest.mark.parametrize("coarse", ["slow-modes", "full"])
+@pytest.mark.parametrize("features", [(), ("convection",), ("convection", "varying", "uneven")])
+def test_parareal_is_symmetric_and_close_to_the_exact_sweeps(coarse, features):
+    problem = small(*features)
+    inverse = ours(problem, method="parareal", subdomains=4, coarse=coarse)
+    assert_allclose(inverse, inverse.T, atol=1e-11)
+    values = scipy.linalg.eigvalsh(inverse, ours(problem, method="sequential"))
+    assert values.min() > 0.8 and values.max() < 1.25
+
+
+@pytest.mark.parametrize("features", [(), ("convection",)])
+@pytest.mark.parametrize("subdomains", [1, 4, 8, 11])
+@pytest.mark.parametrize("method", ["sequential", "one-level", "two-level", "parareal"])
+def test_the_product_without_mass_solves_is_s(features, subdomains, method):
+    setup = Setup(ControlProblem(**small(*features)), Options(method, subdomains), ALONE)
+    r = setup.partition.pack(np.random.default_rng(0).standard_normal((STEPS, SIZE))).ravel()
+    x, product, schur = setup.inverse @ r, np.empty_like(r), setup.system.schur()
+    setup.inverse.product_with(schur)(r, x, product)
+    assert_allclose(product, schur @ x, atol=1e-11)
+
+
+def test_the_operator_is_exact_where_the_preconditioner_is_not():
+    problem = small("convection", "varying", "uneven", "partial")
+    s = assemble(problem)
+    J, D = s.J.toarray(), s.D.toarray()
+    expected = (
+        J @ np.linalg.solve(s.Mu.toarray(), J.T) + D @ np.linalg.solve(s.Mz.toarray(), D.T) / OMEGA
+    )
+    with SchurSystem(ControlProblem(**problem), subdomains=4) as system:
+        assert_allclose(system.operator.toarray(), expected, atol=1e-9)
+
+
+def test_similar_steps_share_a_factor():
+    def factors(steps):
+        setup = Setup(ControlProblem(**rod(["varying", "uneven"], steps=steps)), Options(), ALONE)
+        return len(setup.inverse.sweeps.shifted.groups)
+
+    assert factors(800) <= min(2 * factors(100), 32)
