@@ -6,6 +6,7 @@ from .chebyshev import chebyshev_inverse
 from .direct import direct_inverse
 from .krylov import ConvergenceError, KrylovResult, krylov
 from .operators import Operator, as_operator, diagonal
+from .runtime import ranks as _ranks
 from .saddle import SaddlePoint, matching_inverse, presb_inverse
 from .schwarz import coarse_correction, multiplicative, restricted_schwarz
 
@@ -28,3 +29,5 @@ __all__ = [
     "presb_inverse",
     "restricted_schwarz",
 ]
+
+_ranks.start_together()

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .stack import INSTALL_HINT, mpi
+from .stack import INSTALL_HINT, mpi, petsc
 
 Comm = Any  # an mpi4py intracommunicator, or `ALONE`
 
@@ -56,12 +57,24 @@ class LauncherError(ValueError):
     """A launcher started several processes that cannot see each other."""
 
 
+def _launched() -> str | None:
+    """The variable that tells of several processes, if a launcher started several."""
+    # The innermost launcher counts: `srun` may only have started `mpiexec`'s helpers.
+    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    return name if name and int(os.environ[name]) > 1 else None
+
+
+def start_together() -> None:
+    """Start PETSc now if there are several ranks. It needs them all, and a solve may not have."""
+    loaded = sys.modules.get("mpi4py.MPI")
+    if (loaded.Is_initialized() and loaded.COMM_WORLD.size > 1) if loaded else _launched():
+        petsc()
+
+
 def world() -> Comm:
     """All ranks. Refuses to let each of a launcher's processes believe that it is alone."""
     comm = mpi().COMM_WORLD if mpi() else ALONE
-    # The innermost launcher counts: `srun` may only have started `mpiexec`'s helpers.
-    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
-    if comm.size == 1 and name and int(os.environ[name]) > 1:
+    if comm.size == 1 and (name := _launched()):
         cause = (
             "mpi4py belongs to another MPI than the launcher. Use the `mpiexec` of mpi4py's MPI."
             if mpi()

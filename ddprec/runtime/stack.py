@@ -2,8 +2,10 @@
 
 import importlib
 import itertools
+import signal
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -12,6 +14,7 @@ INSTALL_HINT = (
     "Linux x86-64), or bring your own from conda or Spack: see docs/install.md."
 )
 
+_TAKEN_SIGNALS = ("SIGTERM", "SIGPIPE", "SIGHUP", "SIGQUIT")
 _prefixes = itertools.count()
 
 
@@ -37,8 +40,16 @@ def mpi() -> Any:
 
 @cache
 def petsc() -> Any:
-    """`petsc4py.PETSc`, or None."""
-    return _optional("petsc4py.PETSc") if mpi() else None
+    """`petsc4py.PETSc`, or None. The program keeps the signal handlers that it had."""
+    if mpi() is None or "petsc4py.PETSc" in sys.modules:
+        return mpi() and _optional("petsc4py.PETSc")
+    numbers = [getattr(signal, name) for name in _TAKEN_SIGNALS if hasattr(signal, name)]
+    handlers = [signal.getsignal(number) for number in numbers]
+    module = _optional("petsc4py.PETSc")
+    for number, handler in zip(numbers, handlers, strict=True):
+        with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
+            signal.signal(number, handler)
+    return module
 
 
 def require_petsc(purpose: str) -> Any:
