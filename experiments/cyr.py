@@ -30,7 +30,7 @@ POINTS, LIMIT = 17, 420
 STEPS = (100, 200, 400, 800, 1600, 3200)
 SIZES = (80, 20, 5)  # steps per subdomain
 OMEGAS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-MARKERS = {"two-level": "^", "one-level": "o"}
+MARKERS = {"two-level": {"marker": "^"}, "one-level": {"marker": "o", "markerfacecolor": "w"}}
 FIGURE_1_LINES = {1e-2: "-", 1e-3: "--", 1e-4: ":"}
 OUTCOMES = ("converged", "above the limit", "stalled", "skipped")
 
@@ -54,11 +54,9 @@ def measure(case: Case) -> dict[str, Any]:
     problem, start = spacetime.gallery.heat(POINTS, case.steps, case.omega), time.process_time()
     subdomains = -(-case.steps // case.size)
     try:
-        with warnings.catch_warnings():  # the Schur residual that this warns of is recorded
-            warnings.filterwarnings("ignore", "the KKT residual is below")
-            result = spacetime.solve(
-                problem, case.method, subdomains, 1e-6, LIMIT, system="kkt", coarse="full"
-            )
+        result = spacetime.solve(
+            problem, case.method, subdomains, 1e-6, LIMIT, system="kkt", coarse="full"
+        )
         outcome = "converged"
     except ddprec.ConvergenceError as error:
         result = error.result
@@ -104,26 +102,29 @@ def load(folder: Path) -> Records:
 def draw(path: Path, records: Records, along: str, series: dict[str, tuple[Any, str]]) -> None:
     """A panel for each subdomain size. `series` maps a label to a line's cases and its style."""
     counts = {case: r["iterations"] for case, r in records.items() if r["outcome"] == "converged"}
-    figure = Figure(figsize=(10, 3.7), layout="constrained")
+    figure, missing = Figure(figsize=(10, 3.9), layout="constrained"), 0
     for axis, size in zip(figure.subplots(1, len(SIZES), sharey=True), SIZES, strict=True):
         for (chosen, style), (method, marker) in product(series.values(), MARKERS.items()):
             line = [c for c in CASES if (c.method, c.size) == (method, size) and chosen(c)]
             x = [case.steps if along == "time steps" else 1 / case.omega for case in line]
             y = [counts.get(case, float("nan")) for case in line]
-            axis.plot(x, y, style, marker=marker, markersize=4, linewidth=1)
+            axis.plot(x, y, style, **marker, markersize=5, linewidth=1)
+            missing += sum(case not in records for case in line)
         axis.set(title=f"{size} steps per subdomain", xlabel=along, xscale="log", yscale="log")
         if along == "time steps":
             axis.set_xticks(STEPS, map(str, STEPS))
-        ticks = (10, 20, 30, 50, 100, 200, LIMIT)
+        ticks = (15, 20, 30, 50, 100, 200, LIMIT)
         axis.set_yticks(ticks, map(str, ticks))
-        axis.set_ylim(min([8, *counts.values()]) - 0.5, LIMIT)
+        axis.set_ylim(min([12, *counts.values()]) - 0.5, LIMIT)
         axis.minorticks_off()
         axis.grid(alpha=0.3)
     figure.axes[0].set_ylabel("GMRES iterations")
-    keys = [Line2D([], [], color="k", ls="", marker=m, label=name) for name, m in MARKERS.items()]
+    keys = [Line2D([], [], color="k", ls="", **m, label=name) for name, m in MARKERS.items()]
     keys += [axis.plot([], [], style, label=name)[0] for name, (_, style) in series.items()]
     figure.legend(handles=keys, loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=90)
+    note = f" So are {missing} cases that were not run." if missing else ""
+    figure.supxlabel(f"Counts above {LIMIT} are left out.{note}", fontsize="small")
+    figure.savefig(path, dpi=84)
 
 
 def report(folder: Path, records: Records) -> None:
@@ -174,7 +175,10 @@ def main() -> None:
     # As stable as the default of two classical passes, and cheaper on one rank.
     options = os.environ.get("PETSC_OPTIONS", "")
     os.environ["PETSC_OPTIONS"] = f"-spacetime_ksp_gmres_modifiedgramschmidt {options}"
-    if len(spacetime.solve(spacetime.gallery.heat(3, 1000), "sequential").times) < 1000:
+    # This warns of the Schur residual, which each case records.
+    warnings.filterwarnings("ignore", "the KKT residual is below")
+    probe = spacetime.solve(spacetime.gallery.heat(3, 1000), "sequential", system="kkt")
+    if len(probe.times) < 1000:
         parser.error("this script runs on one rank")
     folder = arguments.output / "cases"
     try:
