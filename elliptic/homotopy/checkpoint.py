@@ -86,8 +86,9 @@ class Checkpoint:
             if version <= CHECKPOINT_FORMAT:
                 history = [Step(**entry) for entry in header["history"]]
                 checks.count("level", history[-1].level, least=0)
-                for name in ("shift", "integral"):
-                    checks.number(name, header[name])
+                checks.number("integral", header["integral"])
+                if checks.number("shift", header["shift"]) < 0:
+                    raise ValueError("λ is negative")
         except (ValueError, TypeError, LookupError) as error:
             raise self._damaged(error) from None
         if version > CHECKPOINT_FORMAT:

@@ -6,7 +6,7 @@ from ddprec.runtime.memory import require_memory, share
 from ddprec.runtime.ranks import Comm
 
 # Bytes a node in 2D and 3D, for meshes, matrices, multigrid and Krylov vectors.
-_PER_NODE = {2: 4e3, 3: 1e4}
+_PER_NODE = {2: 4.2e3, 3: 8e3}
 _KRYLOV_BASIS = 3 * 8 * 200
 # The size of each solver's factorisations, as a share of that of the whole system.
 _FACTORS = {"direct": 1.0, "basic": 0.8, "matching": 0.5, "amg-matching": 0.4}
@@ -16,7 +16,7 @@ _FACTORISABLE_IN_3D = 40_000  # nodes. Beyond that, each factorisation takes min
 def _bytes_per_rank(comm: Comm, dim: int, nodes: float, solver: str) -> float:
     nodes = float(min(nodes, 10**100))
     # Nested dissection fills n log n entries in 2D, and n^(4/3) in 3D.
-    fill = 600 * nodes * math.log2(nodes + 1) if dim == 2 else 1500 * nodes ** (4 / 3)
+    fill = 350 * nodes * math.log2(nodes + 1) if dim == 2 else 900 * nodes ** (4 / 3)
     per_node = _PER_NODE[dim] + (_KRYLOV_BASIS if solver == "block-triangular" else 0)
     return (per_node * nodes + _FACTORS.get(solver, 0) * fill) / comm.size
 

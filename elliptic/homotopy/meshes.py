@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ddprec.runtime.ranks import together, total
+from ddprec.runtime.ranks import ALONE, together, total
 from ddprec.runtime.stack import mpi
 
 from .problem import nodal
@@ -19,14 +19,15 @@ def as_meshes(given: Any) -> list[Any]:
     from dolfinx.mesh import Mesh
 
     meshes = list(given) if isinstance(given, Sequence) else [given]
-    if not meshes or not all(isinstance(mesh, Mesh) for mesh in meshes):
-        raise TypeError("mesh must be a DOLFINx mesh, or a list of them from coarse to fine")
-    for mesh in meshes:
-        if (cell := mesh.topology.cell_name()) not in ("triangle", "tetrahedron"):
-            raise ValueError(f"the mesh must consist of triangles or tetrahedra, not of {cell}s")
-        if mesh.geometry.x.dtype != np.float64:
-            raise ValueError("the mesh must have float64 coordinates")
-        require_alike(mesh, meshes[-1], "all meshes")
+    with together(meshes[-1].comm if meshes and isinstance(meshes[-1], Mesh) else ALONE):
+        if not meshes or not all(isinstance(mesh, Mesh) for mesh in meshes):
+            raise TypeError("mesh must be a DOLFINx mesh, or a list of them from coarse to fine")
+        for mesh in meshes:
+            if (cell := mesh.topology.cell_name()) not in ("triangle", "tetrahedron"):
+                raise ValueError(f"the mesh must have triangles or tetrahedra, not {cell} cells")
+            if mesh.geometry.x.dtype != np.float64:
+                raise ValueError("the mesh must have float64 coordinates")
+            require_alike(mesh, meshes[-1], "all meshes")
     return meshes
 
 

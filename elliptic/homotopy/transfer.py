@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from .meshes import corners
 
-_CANDIDATES = 12
+_CANDIDATES = (3, 32)  # the nearest cells tried for all points, and then for those still outside
+_ROUNDING = 1e-9
 
 
 def values_at(functions: Sequence[Any], points: np.ndarray) -> np.ndarray:
@@ -47,11 +48,8 @@ def _evaluate(functions: Sequence[Any], points: np.ndarray) -> np.ndarray:
     cells = space.mesh.geometry.x[corners(space.mesh)]
     edges = cells[:, 1:] - cells[:, :1]
     duals = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
-    count = min(_CANDIDATES, len(cells))
-    _, nearby = KDTree(cells.mean(axis=1)).query(points, range(1, count + 1))
-    for candidates in nearby.T:
-        missing = np.flatnonzero(found[0] < -1e-9)
-        cell = candidates[missing]
+
+    def try_cells(missing: np.ndarray, cell: np.ndarray) -> None:
         shares = np.einsum("pij,pj->pi", duals[cell], points[missing] - cells[cell, 0])
         shares = np.column_stack([1 - shares.sum(axis=1), shares])
         depth = shares.min(axis=1)
@@ -59,4 +57,12 @@ def _evaluate(functions: Sequence[Any], points: np.ndarray) -> np.ndarray:
         shares, nodes = np.maximum(shares[better], 0), space.dofmap.list[cell[better]]
         values = [(f.x.array[nodes] * shares).sum(axis=1) / shares.sum(axis=1) for f in functions]
         found[:, missing[better]] = [depth[better], *values]
+
+    tree = KDTree(cells.mean(axis=1), balanced_tree=False)
+    for count in _CANDIDATES:
+        chosen = np.flatnonzero(found[0] < -_ROUNDING)
+        _, nearby = tree.query(points[chosen], range(1, min(count, len(cells)) + 1))
+        for candidates in nearby.T:
+            outside = found[0, chosen] < -_ROUNDING
+            try_cells(chosen[outside], candidates[outside])
     return found
