@@ -130,6 +130,11 @@ def _without_labels(table: np.ndarray, block: Block, expected: Expected) -> Iter
     if len(header) == width - 1 > 0 and ('"' in first.line or _counts(header)):
         header = ["", *header]  # R leaves out the corner, and blanks cannot show it
     names = header[first.indent + first.labelled :] if len(header) >= width > 1 else []
+    for place, title in enumerate(names[: table.shape[1]]):
+        if title and _INDEX_NAME.fullmatch(title) and _holds_times(table[:, place], expected):
+            order = [place, *np.delete(range(table.shape[1]), place)]
+            table, names = table[:, order], [names[k] for k in order]
+            break
     for name in [*names, None, None][:2]:
         column, rest = table[:, 0], table[:, 1:]
         timed = _holds_times(column, expected)

@@ -4,6 +4,7 @@
 """
 
 import re
+import warnings
 
 import numpy as np
 import scipy.sparse as sparse
@@ -46,6 +47,11 @@ def read_market(lines: list[str], banner: int) -> np.ndarray | sparse.coo_array:
         raise ValueError(f"{at} announces {count} entries, but {len(places)} follow{cause}")
 
     table = _entries(lines, places, 1 if layout == "array" else 2 if field == "pattern" else 3)
+    if places and places[-1] == len(lines) - 1 and not lines[-1][-1].isspace():
+        warnings.warn(
+            f"line {len(lines)} ends without a line break, so its last number may be cut short",
+            stacklevel=2,
+        )
     values = np.ones(count) if field == "pattern" else table[:, -1]
     if layout == "array" and symmetry == "general":
         return values.reshape(width, height).T

@@ -103,7 +103,7 @@ def read_row(number: int, line: str, dialect: Dialect) -> Row:
 
 def is_damaged(row: Row, dialect: Dialect) -> bool:
     """Whether a row that is not numbers was meant to be, rather than a title or a header."""
-    cells = dialect.split(row.line)[row.indent :]
+    cells = [cell[:100] for cell in dialect.split(row.line[:2000])[row.indent :]]
     alike = [is_missing(c) or bool(_NUMBERLIKE.fullmatch(c) and not _DATE.match(c)) for c in cells]
     ruled = not row.line.strip("-*=|,; \t")
     return not ruled and bool(alike) and alike[0] and 2 * sum(alike) > len(cells)
@@ -124,8 +124,10 @@ def _plain_values(cells: list[str], line: str, mark: str) -> array | None:
     if not cells or "_" in line or (mark == "," and "." in line):
         return None
     try:
-        plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
-        values = array("d", map(float, plain))
+        for old, new in {mark: ".", "D": "e"}.items():
+            if old != new and old in line:
+                cells = [cell.replace(old, new) for cell in cells]
+        values = array("d", map(float, cells))
     except ValueError:
         return None
     return None if math.isnan(sum(values)) else values
@@ -133,6 +135,8 @@ def _plain_values(cells: list[str], line: str, mark: str) -> array | None:
 
 def _cell_values(cell: str, dialect: Dialect, alone: bool) -> list[float] | None:
     if alone and " " in cell and dialect.delimiter != " ":  # two columns, rather than 1 234
+        return None
+    if ";" in cell or cell.count(",") > 10:  # a whole line of another dialect
         return None
     value = to_number(cell, dialect.mark)
     if value is not None:

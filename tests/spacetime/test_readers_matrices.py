@@ -77,7 +77,7 @@ def entries(text, change):
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace("%\n", "% Wärme\n").encode("cp1252"),
         lambda text: "My matrix\n\n" + text.replace("\n", " \n\n").replace(" ", "\t"),
-        lambda text: text.upper().rstrip(),
+        lambda text: text.upper(),
         lambda text: text.replace(".", ","),
         lambda text: entries(text, lambda body: body.replace("e-120", "-120").replace("e", "D")),
         lambda text: entries(text, lambda body: body.replace("\n", " % checked\n% next\n")),
@@ -115,6 +115,17 @@ def test_dense_numpy_files(saved):
     assert np.array_equal(saved(both, "target").series(6, 4, None), WIDE)
     large = np.arange(2.0**21 + 1)  # which is mapped, and not read
     assert np.array_equal(saved(written(np.save, large)).vector(large.size), large)
+
+
+def test_no_cut_file_is_read_in_silence(saved):
+    matrix = sparse.csr_array(GENERAL)
+    text = market(matrix).encode()
+    for content in (text, gzip.compress(text), written(np.save, GENERAL), csr()):
+        for length in range(len(content)):
+            with warnings.catch_warnings(action="error"), pytest.raises((ValueError, UserWarning)):
+                saved(content[:length]).mass_matrix()
+    with pytest.warns(UserWarning, match="ends without a line break"):
+        assert np.array_equal(saved(text.rstrip()).mass_matrix().toarray(), GENERAL)
 
 
 class Trap:

@@ -119,6 +119,7 @@ def wrapped(values, width, form="{:24.15E}"):
         text(SERIES, before="{1},"),
         text(SERIES, before="step {1},"),
         "t," + names(SERIES) + text(np.c_[TIMES[1:], SERIES]),
+        names(SERIES)[:-1] + ",Time [s]\n" + text(np.c_[SERIES, TIMES[1:]]),
         ",time," + names(SERIES) + text(np.c_[TIMES[1:], SERIES], before="{0},"),
         text(np.c_[TIMES, np.r_[[VECTOR], SERIES]]),  # with the initial time
         "t," + text([np.arange(7) / 6]) + text(np.c_[TIMES[1:], SERIES]),  # coordinates on top
