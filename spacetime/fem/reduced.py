@@ -150,7 +150,10 @@ class ReducedProblem(ControlProblem):
 
 
 def _is_zero(form: Any) -> bool:
-    return isinstance(form, ufl.Form | ufl.ZeroBaseForm) and form.empty()
+    """UFL simplifies 0 * v * dx to a form without a test function."""
+    if not isinstance(form, ufl.Form):
+        return isinstance(form, ufl.ZeroBaseForm)
+    return all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals())
 
 
 def _scattered(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from launch import run_script
 
 from ddprec import ConvergenceError
+from ddprec.runtime.forms import compile_form
 from ddprec.runtime.stack import mpi
 
 MPI = mpi()
@@ -86,6 +87,13 @@ def test_expressions_give_what_python_functions_give():
     assert np.allclose(written.solve(rtol=1e-10).state, problem.solve(rtol=1e-10).state, atol=1e-9)
 
 
+def test_a_source_may_be_zero():
+    problem = Case([]).problem()
+    V = problem.target.function_space
+    zero = 0 * ufl.TestFunction(V) * ufl.dx(V.mesh)
+    assert replace(problem, source=zero).solve().objective == problem.solve().objective
+
+
 def test_a_boundary_control_in_its_own_space_minimises_the_objective():
     problem = Case([]).problem()
     V = problem.target.function_space
@@ -133,6 +141,32 @@ def test_a_system_of_two_copies_costs_twice_as_much(kind):
     single, double = solved(V, [V]), solved(W, [W.sub(0), W.sub(1)])
     assert double.objective == pytest.approx(2 * single.objective, rel=1e-9)
     assert np.allclose(np.sort(double.state), np.sort(single.state).repeat(2, axis=1))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_scale_of_the_forms_changes_only_the_objective(scale):
+    problem = Case(["moving walls", "heater", "bounds"]).problem()
+    V = problem.target.function_space
+    problem.mass = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    factor, names = fem.Constant(V.mesh, scale), ("stiffness", "mass", "control_operator")
+    forms = {name: factor * getattr(problem, name) for name in names}
+    scaled = replace(problem, **forms, control_mass=forms["control_operator"])
+    first, second = problem.solve(rtol=1e-10), scaled.solve(rtol=1e-10)
+    assert abs(first.control - second.control).max() < 1e-6
+    assert second.objective / scale == pytest.approx(first.objective, rel=1e-8)
+
+
+def test_one_step_in_three_dimensions_is_optimal():
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_SELF, 5, 5, 5), ("Lagrange", 1))
+    form = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    bcs = [fem.dirichletbc(1.0, wall, V)]
+    problem = FormProblem(stiffness=form, bcs=bcs, initial=0, target=3, times=[0, 1], omega=1)
+    result = problem.solve(rtol=1e-10)
+    mass = fem.assemble_matrix(compile_form(form)).to_dense()
+    miss, control, free = result.state[0] - 3, result.control[0], np.setdiff1d(range(216), wall)
+    assert result.objective == pytest.approx((miss @ mass @ miss + control @ mass @ control) / 2)
+    assert abs(mass @ (miss + 2 * control))[free].max() < 1e-10  # the adjoint equation
 
 
 def test_the_assembled_problem_goes_through_solve_and_back():
