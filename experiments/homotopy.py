@@ -104,6 +104,8 @@ def figure(records: Records) -> Figure:
     picture = Figure(figsize=(12, 3.6), layout="constrained")
     panels = {"krylov_iterations": "Krylov iterations", "shift": "λ", "length": "step length"}
     for axis, (key, title) in zip(picture.subplots(1, 3), panels.items(), strict=True):
+        if key != "krylov_iterations":
+            axis.set_yscale("symlog", linthresh=1e-8)
         for case, record in records.items():
             steps = record["history"]
             label = f"{case.solver}, N = {'→'.join(map(str, case.sizes))}, p = {case.p}"
@@ -118,8 +120,6 @@ def figure(records: Records) -> Figure:
                         axis.plot(span, [mean] * len(span), "k--")
                         axis.annotate("paper's mean", (span[0], mean), va="bottom")
         axis.set(title=title, xlabel="outer iteration")
-        if key != "krylov_iterations":
-            axis.set_yscale("symlog", linthresh=1e-8)
     picture.legend(*axis.get_legend_handles_labels(), loc="outside right center", fontsize="small")
     return picture
 

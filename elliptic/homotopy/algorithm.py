@@ -6,6 +6,7 @@ import numpy as np
 
 import ddprec
 from ddprec.direct import SingularMatrix
+from ddprec.runtime.ranks import total
 
 from .discrete import ADJOINT, CONTROL, PREFIX, STATE, Discretisation
 from .result import Progress, Step
@@ -26,7 +27,7 @@ def homotopy(
     model: Discretisation, start: Progress, solver: LinearSolver, tolerance: float
 ) -> Iterator[Progress]:
     """Yield after each outer iteration, until the steps are within `tolerance`."""
-    least = min(LEAST_SHIFT, model.gamma / 10)  # a λ above γ would make short steps look final
+    least, scale = _least_shift(model), 0.0
     point, shift, integral = start.point, start.shift, start.integral
     corrector = _Corrector(model, solver, point)
     if not corrector.finite:
@@ -34,8 +35,8 @@ def homotopy(
     while shift < HOPELESS_SHIFT:
         end, first, second, length = corrector.leg(shift)
         count, used = sum(corrector.counts), shift
+        scale = min(1.0, max(scale, float(np.linalg.norm(model.norms(point)))))
         # At the solution both steps are rounding errors, whose ratio θ means nothing.
-        scale = min(1.0, float(np.linalg.norm(model.norms(point))))
         contraction = 0.0 if first + second <= 1e-6 * tolerance * scale else second / first
         accepted = bool(contraction <= CONTRACTION_LIMIT)
         converged = accepted and length <= tolerance * scale and shift <= least
@@ -60,7 +61,13 @@ def homotopy(
             return
 
 
-def krylov_tolerance(shift: float) -> float:
+def _least_shift(model: Discretisation) -> float:
+    """The paper's λ_min, or less where that would damp the steps until they look final."""
+    reach, volume = (total(model.comm, part.sum()) for part in (model.reach(0), model.weights))
+    return min(LEAST_SHIFT, model.gamma / 10, reach / volume / 1e3 or np.inf)
+
+
+def _krylov_tolerance(shift: float) -> float:
     """κ: from 1e-3 at λ ≥ 1 linearly down to 1e-7 at λ ≤ 1e-7."""
     return float(np.interp(shift, (LEAST_SHIFT, 1), (1e-7, 1e-3)))
 
@@ -133,7 +140,7 @@ class _Corrector:
     def _solve(self, system: NewtonSystem, rhs: np.ndarray) -> np.ndarray:
         """The simplified step takes as many iterations as the first, short of rounding level."""
         simplified = bool(self.counts)
-        rtol, limit = krylov_tolerance(system.shift), KRYLOV_LIMIT
+        rtol, limit = _krylov_tolerance(system.shift), KRYLOV_LIMIT
         if simplified:
             rtol, limit = 1e-14, self.counts[0]
         found = self.solver(system).solve(rhs, rtol, limit)

@@ -27,12 +27,14 @@ _FAILURES = (NoSolution, SingularMatrix)
 def descent(model: Discretisation, start: Progress, tolerance: float) -> Iterator[Progress]:
     """Yield after each outer iteration, until no field changes by more than `tolerance` of itself.
 
-    Yields nothing if the state equation cannot be solved at the start.
+    Yields nothing if the state equation cannot be solved, from the start or from zero.
     """
     feedback, shift = Feedback(model, start.point), start.shift
-    try:
-        current = restore(feedback, start.point, _ROUGH)
-    except _FAILURES:
+    for point in (start.point, model.zero()):
+        with suppress(*_FAILURES):
+            current = restore(feedback, point, _ROUGH)
+            break
+    else:
         return
     largest, previous = 0.0, np.inf
     while True:

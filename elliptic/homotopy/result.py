@@ -75,6 +75,7 @@ class Result:
         save_figure(path, figure, comm, converged=self.converged)
 
     def _draw_history(self, axis: Any) -> None:
+        axis.set_yscale("symlog", linthresh=1e-8)  # λ may be zero
         steps = list(enumerate(self.history, start=1))
         numbers = [number for number, _ in steps]
         axis.plot(numbers, [step.shift for step in self.history], ".-", label="λ")
@@ -84,7 +85,7 @@ class Result:
         for (number, step), following in zip(steps, self.history[1:], strict=False):
             if following.level != step.level:
                 axis.axvline(number + 0.5, color="0.8", zorder=0)
-        axis.set_yscale("symlog", linthresh=1e-8)  # λ may be zero
+        axis.set_ylim(bottom=max(axis.get_ylim()[0], -3e-9))
         axis.locator_params(axis="x", integer=True)
         axis.set(title="history", xlabel="outer iteration")
         axis.legend()

@@ -55,10 +55,11 @@ def test_auto_is_blind_to_scale_and_sign(weight, factor):
     assert result.history[-1].method == "descent"
 
 
-def test_the_papers_method_does_not_stop_early_on_a_small_objective():
+@pytest.mark.parametrize("scale", [{"weight": 1e-12}, {"factor": 1e-15}])
+def test_the_papers_method_does_not_stop_early_on_a_badly_scaled_problem(scale):
     expected = solve(cubic(bump), square(6))
     try:
-        result = solve(cubic(bump, weight=1e-12), square(6), solver="direct", max_iterations=150)
+        result = solve(cubic(bump, **scale), square(6), solver="direct", max_iterations=150)
     except ConvergenceError as error:
         assert not error.result.converged
     else:
@@ -108,6 +109,19 @@ def test_boundary_control_with_an_objective_that_is_not_quadratic():
     inside = abs(points_of(fast)[:2] - 0.5).max(axis=0) < 0.49
     assert not fast.control.x.array[inside].any() and 0 < fast.active < 4 * 23
     assert fast.history[-1].method == "descent"
+
+
+def test_auto_copes_with_convection_facet_terms_and_a_diffusion_that_starts_at_zero():
+    require_dolfinx("this test")
+    from ufl import dot, dS, dx, grad, jump
+
+    def equation(u, q, v):
+        penalty = 1e-4 * dot(jump(grad(u)), jump(grad(v))) * dS
+        return (u**2 * dot(grad(u), grad(v)) + (u.dx(0) - q) * v) * dx + penalty
+
+    problem = replace(cubic(bump), equation=equation, control_bounds=(-5, 5))
+    fast, safe = (solve(problem, square(23), solver=solver) for solver in ("auto", "direct"))
+    assert fast.objective == pytest.approx(safe.objective) and fast.active == safe.active > 0
 
 
 @both_methods

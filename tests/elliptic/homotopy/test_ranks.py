@@ -19,7 +19,8 @@ def test_all_solvers_on_two_ranks_agree_with_one():
         expected = solve(mild, square(5, mpi().COMM_SELF))
         for solver in SOLVERS:
             result = solve(mild, square(5), solver=solver)
-            assert (result.objective, result.active) == approx((expected.objective, expected.active))
+            assert result.objective == approx(expected.objective)
+            assert result.active == expected.active
         refined = [
             solve(cubic(bump), square(7, comm), refinements=2).objective
             for comm in (None, mpi().COMM_SELF)
@@ -105,7 +106,8 @@ def test_sub_communicators_and_more_ranks_than_cells(tmp_path):
             options = {"solver": solver, "refinements": refinements}
             expected = solve(problem, square(1, mpi().COMM_SELF), **options)
             for _ in range(2):
-                result = solve(problem, square(1), checkpoint=f"{solver}{refinements}.npz", **options)
+                path = f"{solver}{refinements}.npz"
+                result = solve(problem, square(1), checkpoint=path, **options)
                 assert result.objective == approx(expected.objective)
         result.save("two-cells.vtu")
         """,
