@@ -13,6 +13,7 @@ from .matrices import LocalMatrices
 from .options import Options
 from .partition import Partition
 from .preconditioners.build import build_inverse
+from .preconditioners.shift import tuned_shift
 from .preconditioners.shifted import ShiftedSteps
 from .problem import ControlProblem
 from .system import OptimalitySystem
@@ -30,11 +31,21 @@ class Setup:
         steps = Partition(data.steps, given or comm.size, comm, self.clock).steps
         with together(comm):
             matrices = LocalMatrices(data, steps, self.budget)
-            shifted = ShiftedSteps(matrices, self.budget.factors)
+            tuned = self._tunes_shift(data) and comm.rank == 0
+            rate = tuned_shift(matrices) if tuned else data.omega**-0.5
+        rate = comm.bcast(rate)
+        with together(comm):
+            shifted = ShiftedSteps(matrices, self.budget.factors, rate)
         self.plan, self.inverse = build_inverse(options, shifted, comm, self.clock)
         self.partition = self.inverse.partition
         with together(comm):
             self.system = OptimalitySystem(matrices, self.partition)
+
+    def _tunes_shift(self, data: ProblemData) -> bool:
+        """Cyr's own variants keep his shift. Tuning takes one more factorisation."""
+        cyr = self.options.system == "kkt" or self.options.method == "one-level"
+        plain = data.distributed and data.bounds is None and not data.varying
+        return plain and not cyr and self.budget.cheap_factor
 
     @contextmanager
     def retuned(self, omega: float) -> Iterator[None]:
@@ -42,7 +53,7 @@ class Setup:
         data, plan = self.system.data, self.plan
         kept, data.omega = (data.omega, self.inverse), omega
         with together(self.comm):
-            shifted = ShiftedSteps(self.system.matrices, self.budget.factors)
+            shifted = ShiftedSteps(self.system.matrices, self.budget.factors, omega**-0.5)
         options = replace(self.options, method=plan.method, subdomains=plan.subdomains)
         _, self.inverse = build_inverse(options, shifted, self.comm, self.clock)
         yield

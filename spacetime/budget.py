@@ -17,6 +17,7 @@ class Budget:
 
     spatial_solver  "direct", "amg" or the user's
     order           of the unknowns in a factor, or None if there is no factor
+    cheap_factor    whether one more factorisation adds little to the time of the sweeps
     factors         how many different step matrices a rank may set up
     basis           how many space-time vectors GMRES may keep before it restarts
     """
@@ -44,5 +45,6 @@ class Budget:
         else:
             self.order, each, setting_up = None, 100 * pattern.nnz, 200 * pattern.nnz
         require_memory(comm, least + setting_up, what)
+        self.cheap_factor = self.order is not None and bool(ordering and ordering.cheap(data.steps))
         self.factors = int(max(1, min(MOST_FACTORS, (memory - least) / 4 / each)))
         self.basis = int(min((memory - least) / 2 / vector, 1e6))

@@ -11,6 +11,8 @@ from ddprec.runtime.stack import mpi
 from .clock import Clock
 from .spatial.blocks import new_block
 
+_TILE = 1024  # unknowns that are transposed at once, inside the cache
+
 
 class Partition:
     """This rank's subdomains, and the layout of its space-time vectors.
@@ -55,7 +57,9 @@ class Partition:
     def unpack(self, vector: np.ndarray) -> np.ndarray:
         rows = np.empty((self.lengths.sum(), vector.shape[1]))
         for slot in reversed(range(self.slots)):  # so that real steps overwrite the empty slot
-            rows[self.steps_in(slot)] = vector[slot].T
+            steps = self.steps_in(slot)
+            for tile in (slice(i, i + _TILE) for i in range(0, vector.shape[1], _TILE)):
+                rows[steps, tile] = vector[slot, tile].T
         return rows
 
     def clear(self, vector: Any) -> None:

@@ -40,7 +40,7 @@ def mpi() -> Any:
 
 @cache
 def petsc() -> Any:
-    """`petsc4py.PETSc`, or None. The program keeps the signal handlers that it had."""
+    """`petsc4py.PETSc`, or None. The first call is collective, and keeps the signal handlers."""
     if mpi() is None or "petsc4py.PETSc" in sys.modules:
         return mpi() and _optional("petsc4py.PETSc")
     numbers = [getattr(signal, name) for name in _TAKEN_SIGNALS if hasattr(signal, name)]

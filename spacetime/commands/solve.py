@@ -10,7 +10,6 @@ import scipy.sparse as sparse
 
 from ddprec.runtime import checks, command
 from ddprec.runtime.ranks import Comm
-from ddprec.runtime.stack import petsc
 
 from ..problem import ControlProblem
 from ..readers import InputFile
@@ -61,7 +60,6 @@ def add_command(commands: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> int:
-    petsc()  # starting it is collective, so it must come before a read that may fail on one rank
     return solve_and_report(arguments, comm, lambda: _problem(arguments))
 
 

@@ -52,13 +52,13 @@ def solve_and_report(
     grid: Grid | None = None,
 ) -> int:
     """`build` makes the problem, with `arguments.steps` steps, and does not communicate."""
+    petsc()  # imports are not part of the reported seconds
     command.require_outputs(arguments, comm, [".npz"])
     with together(comm):
         problem, subdomains = build(), arguments.subdomains
         if arguments.steps_per_subdomain is not None:
             length = checks.count("--steps-per-subdomain", arguments.steps_per_subdomain)
             subdomains = -(-arguments.steps // length)
-        petsc()  # imports are not part of the reported seconds
         start_compiler()
     comm.Barrier()
     failure, start = None, time.perf_counter()

@@ -52,6 +52,7 @@ def build_inverse(
                 continue
             modes = found.vectors
         sweeps = Sweeps(shifted, Partition(data.steps, plan.subdomains, comm, clock))
+        inverse: SweptInverse | None
         if (plan.method, plan.coarse) == ("parareal", "full"):
             inverse = _dg1_parareal(plan, sweeps, candidates)
         else:

@@ -53,21 +53,21 @@ class SweptInverse(Operator):
     def _schur_product(self, r: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """S x without a mass solve, and without a product with a symmetric K inside a subdomain.
 
-        With c = Δt/√ω we have J = Ĵ − c M. The sweeps left g = M_u⁻¹ Ĵᵀ x, which is y except at
+        We have J = Ĵ − Δt σ M. The sweeps left g = M_u⁻¹ Ĵᵀ x, which is y except at
         a subdomain's last step, and Ĵ g, which is r except at its first and last. Then
 
-            S x = Ĵ g + M (−2c gₖ + (2c xₖ − xₖ₊₁ + xₖ₋₁)/√ω) − Δt (K − Kᵀ) xₖ/√ω.
+            (S x − Ĵ g)ₖ = M (Δt (σ² + 1/ω) xₖ − σ (2 Δt gₖ + xₖ₊₁ − xₖ₋₁)) − σ Δt (K − Kᵀ) xₖ.
         """
         partition, mass, matrices = self.partition, self.sweeps.mass, self.sweeps.shifted.matrices
         r, x, out = map(partition.blocks, (r, x, out))
         (dt, excess, _), y = self.sweeps.shifted.groups[0], self._y
-        rate = matrices.data.omega**-0.5
+        rate = self.sweeps.shifted.rate
         with partition.clock.phase("operator"):
             after, before = partition.from_later(x[0]), partition.from_earlier(partition.last(x))
             jump = (self._end - after) / dt  # g − y at the last step
             mismatch = self._start - partition.from_earlier(partition.last(y) + jump)
 
-            weights = (-2 * rate * dt, 2 * rate**2 * dt, -rate, rate)
+            weights = (-2 * rate * dt, (rate**2 + 1 / matrices.data.omega) * dt, -rate, rate)
             terms = zip(y, x, partition.following(x, after), [before, *x[:-1]], strict=True)
             mix = new_block(*x.shape[1:])
             for slot, blocks in enumerate(terms):

@@ -8,15 +8,16 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from ..data import ProblemData
-from ..spatial.blocks import WIDEST, Sparse
+from ..spatial.blocks import Sparse
 from ..spatial.steppers import Stepper
 from .shifted import ShiftedSteps
 
+BLOCK = 16  # vectors that are filtered at once
 MEMORY = 4.0  # a mode is slow if it keeps more than exp(−MEMORY) of itself over a subdomain
 
 
 class Modes(NamedTuple):
-    """M-orthonormal columns v, and rates κ + 1/√ω with K v ≈ κ M v, in rising order."""
+    """M-orthonormal columns v, and rates κ + σ with K v ≈ κ M v, in rising order."""
 
     vectors: np.ndarray
     rates: np.ndarray
@@ -54,12 +55,12 @@ def slow_modes(shifted: ShiftedSteps, threshold: float, limit: int) -> Modes:
     random, size = np.random.default_rng(0), matrices.data.size
     basis = np.empty((size, 0))
     while True:
-        added = max(WIDEST, min(basis.shape[1], limit + 8 - basis.shape[1]))
+        added = max(BLOCK, min(basis.shape[1], limit + 8 - basis.shape[1]))
         if 2 * (basis.shape[1] + added) > size:
             vectors, rates, _ = all_modes(shifted)
             break
-        for _ in range(math.ceil(added / WIDEST)):
-            noise = random.uniform(-1, 1, (size, WIDEST)) / np.sqrt(matrices.mass.diagonal)[:, None]
+        for _ in range(math.ceil(added / BLOCK)):
+            noise = random.uniform(-1, 1, (size, BLOCK)) / np.sqrt(matrices.mass.diagonal)[:, None]
             basis = np.hstack([basis, _filter(stepper, noise, threshold * dt)])
         vectors, rates = _ritz(excess, matrices.mass, basis)
         rates /= dt

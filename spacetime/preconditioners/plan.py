@@ -7,7 +7,7 @@ from ..matrices import LocalMatrices
 from ..options import Options
 
 # Measured costs, in steps on 16 lanes: a step on so many lanes, and a complex solve.
-STEP_COST = {16: 1.0, 8: 0.75, 4: 0.6, 1: 0.42}
+STEP_COST = {32: 1.55, 16: 1.0, 8: 0.75, 4: 0.6, 1: 0.42}
 COMPLEX_SOLVE_COST = 1.7
 SHORTEST = 8  # steps in a subdomain; below that, the work at its ends outweighs its sweeps
 LONGEST = 32  # steps in a subdomain of two-level RASQ; above that, its iterations grow

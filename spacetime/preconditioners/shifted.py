@@ -13,7 +13,7 @@ from .similar import similar, step_signatures
 
 
 class Group(NamedTuple):
-    """Steps that share the matrix A = M + E. The `excess` E is the mean of Δt (K + N/√ω)."""
+    """Steps that share the matrix A = M + E. The `excess` E is the mean of Δt (K + σ N)."""
 
     dt: float
     excess: Sparse
@@ -23,12 +23,12 @@ class Group(NamedTuple):
 class ShiftedSteps:
     """(Ĵ y)ₖ = Aₖ yₖ − M yₖ₋₁ for this rank's steps, with at most `limit` different Aₖ.
 
-    Step k belongs to `groups[member[k]]`. Does not communicate.
+    Step k belongs to `groups[member[k]]`. The shift σ is `rate`. Does not communicate.
     """
 
-    def __init__(self, matrices: LocalMatrices, limit: int) -> None:
+    def __init__(self, matrices: LocalMatrices, limit: int, rate: float) -> None:
         self.matrices, self.limit, data = matrices, limit, matrices.data
-        shift = matrices.control_reach() / np.sqrt(data.omega)
+        self.rate, shift = rate, rate * matrices.control_reach()
         self.signature = step_signatures(matrices, shift)
         self.uniform = data.even and not data.varying
         self.member = np.zeros(len(matrices.dt), int)

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from . import kernels
+from .simd import has_wide_registers
 
-WIDEST = 16
+WIDEST = 32 if has_wide_registers() else 16
 
 
 def new_block(*shape: int) -> np.ndarray:
@@ -25,7 +26,7 @@ def new_block(*shape: int) -> np.ndarray:
 def lane_ranges(lanes: int) -> list[tuple[tuple[int, ...], int, int]]:
     """(width, first, stop) for the kernel calls that cover `lanes` lanes."""
     ranges, first = [], 0
-    for width in (WIDEST, 8, 4, 1):
+    for width in (WIDEST, 16, 8, 4, 1):
         stop = first + (lanes - first) // width * width
         if stop > first:
             ranges.append(((0,) * width, first, stop))

@@ -17,7 +17,8 @@ class Factor:
 
     L and U have identity blocks on their diagonals, and Δ is block diagonal. Lᵀ and U are stored
     negated, as BSR matrices of 4 × 1 entries, with Δ⁻ᵀ and Δ⁻¹ in place of the identities.
-    So Aᵀ needs only the two exchanged, and a symmetric A needs only one.
+    An entry loads its lanes once for four products. Aᵀ needs only the two factors exchanged, and
+    a symmetric A stores only one.
     """
 
     exact = True
@@ -48,6 +49,8 @@ class Factor:
             self.lower = _with_diagonal(lower, middle.transpose(0, 2, 1))
             self.upper = _with_diagonal(upper, middle)
         self.mass, self._rows = mass, padded.shape[0]
+        self._late = _schedule(self.place, _first_use(self.lower, self.upper))
+        self._early = _schedule(self.place, np.zeros(self._rows, int))  # few lanes fit the cache
         self._work = new_block(self._rows * WIDEST)
 
     def step(
@@ -66,11 +69,28 @@ class Factor:
         backward = weights is not None
         factors = self.upper + self.lower if backward else self.lower + self.upper
         for width, first, stop in lane_ranges(out.shape[1]):
+            schedule = self._late if len(width) > 4 else self._early
             work = self._work[: self._rows * len(width)].reshape(self._rows, -1)
             kernels.step(len(width))(
-                width, first, stop, self.place, *factors, *self.mass.arrays,
+                width, first, stop, *schedule, *factors, *self.mass.arrays,
                 b, carry, weights if backward else self._work, backward, work, out,
             )  # fmt: skip
+
+
+def _first_use(*factors: tuple[np.ndarray, ...]) -> np.ndarray:
+    """For each row, the first block whose elimination needs it."""
+    blocks = len(factors[0][0]) - 1
+    first = np.full(4 * blocks, blocks)
+    for starts, rows, _ in factors:
+        np.minimum.at(first, rows, np.repeat(np.arange(blocks), np.diff(starts)))
+    return first
+
+
+def _schedule(place: np.ndarray, first: np.ndarray) -> list[np.ndarray]:
+    """Row → unknown, unknown → row, and the unknowns queue[due[k] : due[k + 1]] of block k."""
+    queue = np.argsort(first[place], kind="stable")
+    due = np.searchsorted(first[place][queue], np.arange(first.size // 4 + 1))
+    return [array.astype(np.uint32) for array in (np.argsort(place), place, due, queue)]
 
 
 def _unit_blocks(triangle: Any) -> tuple[Any, np.ndarray]:

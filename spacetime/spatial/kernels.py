@@ -7,7 +7,7 @@ from typing import Any
 
 from numba import types
 
-from .simd import fma, kernel, load, store, zeros
+from .simd import at, fma, kernel, load, prefetch, store, zeros
 
 
 def _input(dtype: Any, dimensions: int) -> Any:
@@ -27,11 +27,15 @@ def multiply(
 ) -> None:  # fmt: skip
     """out = weights × (matrix @ x), plus `base` if `add`."""
     stride = out.shape[1]
-    for row in range(out.shape[0]):
-        for lane in range(first, stop, len(width)):
+    for lane in range(first, stop, len(width)):
+        for row in range(out.shape[0]):
+            ahead = (row + 16) * stride + lane
+            prefetch(x, ahead, width)
+            prefetch(base, ahead, width)
+            prefetch(out, ahead, width)
             total = zeros(width)
-            for p in range(starts[row], starts[row + 1]):
-                total = fma(values[p], load(x, columns[p] * stride + lane, width), total)
+            for p in range(at(starts, row), at(starts, row + 1)):
+                total = fma(at(values, p), load(x, at(columns, p) * stride + lane, width), total)
             term = load(base, row * stride + lane, width) if add else zeros(width)
             store(out, row * stride + lane, fma(load(weights, lane, width), total, term))
 
@@ -49,70 +53,71 @@ def relax(
             here = row * stride + lane
             defect = load(b, here, width)
             for p in range(starts[row], starts[row + 1]):
-                defect = fma(-values[p], load(x, columns[p] * stride + lane, width), defect)
+                known = load(x, at(columns, p) * stride + lane, width)
+                defect = fma(-at(values, p), known, defect)
             store(x, here, fma(reciprocals[row], defect, load(x, here, width)))
 
 
-@kernel(
-    *_RANGE, _INDICES, *_SPARSE, *_SPARSE, *_SPARSE, _IN, _IN, _VALUES, types.boolean, _OUT, _OUT
-)
+@kernel(*_RANGE, *[_INDICES] * 4, *_SPARSE * 3, _IN, _IN, _VALUES, types.boolean, _OUT, _OUT)
 def step(
-    width: Any, first: int, stop: int, place: Any,
+    width: Any, first: int, stop: int, order: Any, place: Any, due: Any, queue: Any,
     lower_starts: Any, lower_rows: Any, lower: Any, upper_starts: Any, upper_columns: Any,
     upper: Any, starts: Any, columns: Any, values: Any,
     b: Any, carry: Any, weights: Any, inside: bool, work: Any, out: Any,
 ) -> None:  # fmt: skip
-    """out = A⁻¹(b + M carry), or A⁻¹ M (weights × b + carry) if `inside`.
+    """out = A⁻¹(b + M carry), or A⁻¹ M (weights × b + carry) if `inside`. See `factor.Factor`.
 
-    `place` maps an unknown to its row in the factor. `lower` and `upper` hold four columns of L,
-    or four rows of U, per entry: see `factor.Factor`. An entry loads its lanes once for all four.
+    The cache is what limits this loop. So a row of the right-hand side is formed just before the
+    elimination first needs it, and a row of the solution is written as soon as it is known.
     """
     size, stride = out.shape
-    lanes = len(width)
+    lanes, blocks, line = len(width), work.shape[0] // 4, (0, 0, 0, 0, 0, 0, 0, 0)
     for lane in range(first, stop, lanes):
-        if inside:
-            weight = load(weights, lane, width)
-            for row in range(size):
-                total = zeros(width)
-                for p in range(starts[row], starts[row + 1]):
-                    there = columns[p] * stride + lane
-                    term = fma(weight, load(b, there, width), load(carry, there, width))
-                    total = fma(values[p], term, total)
-                store(work, place[row] * lanes, total)
-        else:
-            for row in range(size):
-                total = load(b, row * stride + lane, width)
-                for p in range(starts[row], starts[row + 1]):
-                    total = fma(values[p], load(carry, columns[p] * stride + lane, width), total)
-                store(work, place[row] * lanes, total)
-        for row in range(size, work.shape[0]):
+        for row in range(size, 4 * blocks):
             store(work, row * lanes, zeros(width))
+        for block in range(blocks):
+            for turn in range(at(due, block), at(due, block + 1)):
+                row, later = at(queue, turn), at(queue, min(turn + 16, size - 1))
+                prefetch(b, later * stride + lane, width)
+                prefetch(carry, later * stride + lane, width)
+                prefetch(work, at(place, later) * lanes, width)
+                total = zeros(width) if inside else load(b, row * stride + lane, width)
+                for p in range(at(starts, row), at(starts, row + 1)):
+                    there = at(columns, p) * stride + lane
+                    term = load(carry, there, width)
+                    if inside:
+                        term = fma(load(weights, lane, width), load(b, there, width), term)
+                    total = fma(at(values, p), term, total)
+                store(work, at(place, row) * lanes, total)
 
-        for block in range(work.shape[0] // 4):
             top = 4 * block * lanes
             x0, x1 = load(work, top, width), load(work, top + lanes, width)
             x2, x3 = load(work, top + 2 * lanes, width), load(work, top + 3 * lanes, width)
-            for p in range(lower_starts[block] + 4, lower_starts[block + 1]):
-                there = lower_rows[p] * lanes
-                total = fma(lower[4 * p], x0, load(work, there, width))
-                total = fma(lower[4 * p + 1], x1, total)
-                total = fma(lower[4 * p + 2], x2, total)
-                store(work, there, fma(lower[4 * p + 3], x3, total))
+            for p in range(at(lower_starts, block) + 4, at(lower_starts, block + 1)):
+                prefetch(lower, 4 * p + 512, line)
+                there = at(lower_rows, p) * lanes
+                total = fma(at(lower, 4 * p), x0, load(work, there, width))
+                total = fma(at(lower, 4 * p + 1), x1, total)
+                total = fma(at(lower, 4 * p + 2), x2, total)
+                store(work, there, fma(at(lower, 4 * p + 3), x3, total))
 
-        for block in range(work.shape[0] // 4 - 1, -1, -1):
+        for block in range(blocks - 1, -1, -1):
+            for row in range(max(4 * block - 16, 0), 4 * block - 12):
+                prefetch(work, row * lanes, width)
+                prefetch(out, at(order, row) * stride + lane, width)
             x0 = x1 = x2 = x3 = zeros(width)
-            for p in range(upper_starts[block + 1] - 1, upper_starts[block] - 1, -1):
-                known = load(work, upper_columns[p] * lanes, width)
-                x0, x1 = fma(upper[4 * p], known, x0), fma(upper[4 * p + 1], known, x1)
-                x2, x3 = fma(upper[4 * p + 2], known, x2), fma(upper[4 * p + 3], known, x3)
+            for p in range(at(upper_starts, block + 1) - 1, at(upper_starts, block) - 1, -1):
+                prefetch(upper, 4 * p - 512, line)
+                known = load(work, at(upper_columns, p) * lanes, width)
+                x0, x1 = fma(at(upper, 4 * p), known, x0), fma(at(upper, 4 * p + 1), known, x1)
+                x2, x3 = fma(at(upper, 4 * p + 2), known, x2), fma(at(upper, 4 * p + 3), known, x3)
             top = 4 * block * lanes
             store(work, top, x0)
             store(work, top + lanes, x1)
             store(work, top + 2 * lanes, x2)
             store(work, top + 3 * lanes, x3)
-
-        for row in range(size):
-            store(out, row * stride + lane, load(work, place[row] * lanes, width))
+            for row in range(4 * block, min(4 * block + 4, size)):
+                store(out, at(order, row) * stride + lane, load(work, row * lanes, width))
 
 
 @kernel(*[types.float64] * 4, *[_VALUES] * 4, types.float64[::1])

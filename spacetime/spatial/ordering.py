@@ -26,6 +26,14 @@ class Ordering(NamedTuple):
         """While SuperLU holds L and U, and we copy them."""
         return 90 * self.entries
 
+    @property
+    def nanoseconds(self) -> float:
+        """About the time to factorise. The sweeps of a solve add 10 for each entry and step."""
+        return 0.25 * self.flops + 200 * self.entries
+
+    def cheap(self, steps: int) -> bool:
+        return self.nanoseconds < 0.25 * 10 * steps * self.entries
+
 
 def analyse(matrix: sparse.csr_array) -> Ordering:
     """Nested dissection from PETSc, or else minimum degree from SuperLU."""
@@ -60,10 +68,7 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
 
 
 def choose_spatial_solver(ordering: Ordering, nonzeros: int, steps: float, memory: float) -> str:
-    """Multigrid if a factor would not fit in `memory`, or would be slower over `steps` steps.
-
-    The constants are nanoseconds in a whole solve. Only their ratios matter.
-    """
-    direct = 0.25 * ordering.flops + (200 + 10 * steps) * ordering.entries
+    """Multigrid if a factor would not fit in `memory`, or would be slower over `steps` steps."""
+    direct = ordering.nanoseconds + 10 * steps * ordering.entries
     multigrid = 1e9 + 400 * nonzeros * steps
     return "amg" if ordering.bytes > memory / 2 or direct > multigrid else "direct"

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 
@@ -28,8 +30,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.count))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+def _entry(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    """The address of an entry. `values` begin with the array and the offset."""
+    return builder.gep(context.make_array(kind)(context, builder, values[0]).data, [values[1]])
+
+
+def _address(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:
+    first = _entry(context, builder, kind, values)
     return builder.bitcast(first, ir.VectorType(ir.DoubleType(), count).as_pointer())
 
 
@@ -46,9 +53,7 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     """The `len(width)` values from `array.flat[offset]` on."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(
-            _address(context, builder, array, values[0], values[1], len(width)), align=8
-        )
+        return builder.load(_address(context, builder, array, values, len(width)), align=8)
 
     return _Lanes(len(width))(array, types.intp, width), build
 
@@ -56,11 +61,37 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address = _address(context, builder, array, values[0], values[1], lanes.count)
+        address = _address(context, builder, array, values, lanes.count)
         builder.store(values[2], address, align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, lanes), build
+
+
+@intrinsic
+def at(_: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset]`, without Numba's test for a negative index."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_entry(context, builder, array, values))
+
+    return array.dtype(array, types.intp), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any, width: Any) -> Any:
+    """Ask for the cache lines that `load` will need. The offset may lie outside the array."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first, word = _entry(context, builder, array, values), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(len(width) // 8):
+            address = builder.bitcast(builder.gep(first, [word(8 * line)]), cgutils.voidptr_t)
+            builder.call(function, [address, word(0), word(2), word(1)])  # read, to L2, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, width), build
 
 
 @intrinsic
@@ -81,6 +112,11 @@ def fma(_: Any, factor: Any, lanes: Any, term: Any) -> Any:
         return builder.fadd(product, values[2], flags=["contract"])
 
     return lanes(factor, lanes, term), build
+
+
+def has_wide_registers() -> bool:
+    """AVX-512, whose 32 registers hold four sums of 32 lanes."""
+    return "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[[int], Any]]:

@@ -46,9 +46,9 @@ def test_a_failure_on_one_rank_is_raised_on_all():
         with pytest.raises(ValueError, match="initial contains NaN"):
             solve(ControlProblem(**good | {"initial": np.full(12, np.nan if comm.rank else 1)}))
 
-        singular = lambda t: [[-7.0 if 0.4 < t < 0.7 else 1.0]]
+        singular = lambda t: [[-5.0 if 0.6 < t < 1.1 else 1.0]]
         problem = ControlProblem(stiffness=singular, mass=[[1]], initial=[1], target=[0], omega=1,
-                                 times=np.arange(7) / 6)
+                                 times=np.arange(7) / 4)
         with pytest.raises(ValueError, match="singular"):
             solve(problem)
         assert solve(ControlProblem(**good)).converged
