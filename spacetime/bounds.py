@@ -1,7 +1,6 @@
 """Control bounds, by a semismooth Newton method on the adjoint."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ddprec.runtime.ranks import total
 
@@ -69,6 +68,8 @@ def _step_length(
     system: OptimalitySystem, direction: np.ndarray, defect: np.ndarray, unbounded: np.ndarray
 ) -> float:
     """Where the dual objective is greatest along `direction`, but at most 2."""
+    from scipy.optimize import brentq  # slow to import
+
     deviation, change = system.deviation(direction), system.unbounded_control(direction)
     curvature = deviation @ (system.weighted(system.matrices.mass, "M_u") @ deviation)
     weighted = system.data.omega * (system.weighted(system.matrices.control_mass, "M_z") @ change)

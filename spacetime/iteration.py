@@ -87,9 +87,9 @@ class Iteration:
         else:
             self.failure = f"{message}: float64 may not allow so small a tolerance here"
 
-    def stop(self, reason: str) -> None:
+    def stop(self, reason: str, what: str = "residual") -> None:
         self.failure = (
-            f"no convergence ({reason}): the residual is {self.residual:.1e} after "
+            f"no convergence ({reason}): the {what} is {self.residual:.1e} after "
             f"{self.iterations} iterations, and rtol is {self.setup.options.rtol:g}"
         )
 

@@ -48,13 +48,13 @@ def solve_kkt(run: Iteration) -> Iterate:
             residual <= options.rtol * run.scale or (result.converged and residual < earlier / 2)
         ):
             run.residual = residual / run.scale
-            run.stop("stagnation" if result.converged else result.reason)
+            run.stop("stagnation" if result.converged else result.reason, "KKT residual")
             break
 
     iterate = Iterate(*np.split(solution, [states, solution.size - states]))
     run.scale = norm(run.comm, system.defect(system.target))
     run.measure(system.defect(*system.recover(iterate.adjoint)[:2]))
-    if run.failure is None and run.residual > 100 * options.rtol:
+    if run.failure is None and run.residual > 30 * options.rtol:
         warnings.warn(
             f"the KKT residual is below rtol = {options.rtol:g}, but the Schur residual is "
             f"{run.residual:.1e}: the solution may be that inaccurate. Use the system 'schur'.",

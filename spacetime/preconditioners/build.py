@@ -19,6 +19,7 @@ from .nicolaides import Nicolaides
 from .parareal import ModalPropagator, Parareal
 from .plan import COMPLEX_SOLVE_COST, DENSE, Plan, plans
 from .rasq import Rasq
+from .scan import ScanPropagator
 from .shifted import ShiftedSteps
 from .sweeps import Sweeps
 
@@ -44,8 +45,8 @@ def build_inverse(
             threshold = slow_rate(data, plan.subdomains)
             if threshold > crowded and candidates:
                 continue
-            # On more ranks the other plans cost more, so more modes pay.
-            limit = min(52 + 4 * comm.size, MOST_MODES) if candidates else MOST_MODES
+            # The search may cost a small part of the sweeps, since it can be in vain.
+            limit = int(np.clip(0.55 * plan.cost, 56, MOST_MODES)) if candidates else MOST_MODES
             found = _on_first_rank(comm, slow_modes, shifted, threshold, limit)
             if not found.complete and candidates:
                 crowded = found.rates[-1]
@@ -53,7 +54,7 @@ def build_inverse(
             modes = found.vectors
         sweeps = Sweeps(shifted, Partition(data.steps, plan.subdomains, comm, clock))
         inverse: SweptInverse | None
-        if (plan.method, plan.coarse) == ("parareal", "full"):
+        if (plan.method, plan.coarse) == ("parareal", "full") and not plan.scan:
             inverse = _dg1_parareal(plan, sweeps, candidates)
         else:
             inverse = _inverse(plan, sweeps, modes)
@@ -66,6 +67,8 @@ def build_inverse(
 def _inverse(plan: Plan, sweeps: Sweeps, modes: np.ndarray | None) -> SweptInverse:
     if plan.method == "sequential":
         return Sequential(sweeps)
+    if plan.scan:
+        return Parareal(sweeps, ScanPropagator(sweeps))
     if plan.coarse == "full":
         return Rasq(sweeps, _full_coarse_space(sweeps))
     if plan.method == "parareal" and modes is not None:

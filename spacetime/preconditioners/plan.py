@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..matrices import LocalMatrices
 from ..options import Options
+from .scan import DEGREE
 
 # Measured costs, in steps on 16 lanes: a step on so many lanes, and a complex solve.
 STEP_COST = {32: 1.55, 16: 1.0, 8: 0.75, 4: 0.6, 1: 0.42}
@@ -22,6 +23,7 @@ class Plan(NamedTuple):
     method: str
     subdomains: int
     coarse: str | None = None
+    scan: bool = False
 
 
 def plans(options: Options, matrices: LocalMatrices, ranks: int) -> list[Plan]:
@@ -75,6 +77,9 @@ def _parareal(options: Options, matrices: LocalMatrices, ranks: int) -> list[Pla
             found.append(
                 Plan(cost + subdomains * COMPLEX_SOLVE_COST, "parareal", subdomains, "full")
             )
+        if direct and subdomains == ranks > 2 and matrices.symmetric and matrices.data.even:
+            stages = math.log2(ranks) * DEGREE * STEP_COST[1]
+            found.append(Plan(cost + stages, "parareal", subdomains, "full", scan=True))
     return found
 
 

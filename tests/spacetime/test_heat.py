@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 from launch import run_command, run_json, run_script
-from transient import heat_objective
+from transient import heat_objective, rod
 
 from ddprec import ConvergenceError
-from spacetime import gallery, solve
+from spacetime import ControlProblem, gallery, solve
 
 OPTIMA = {
     (17, 100, 1e-2): 0.1235055202,
@@ -79,8 +79,8 @@ def test_the_default_is_good_for_all_parameters(omega, nu):
 
 def test_kkt_warns_when_its_residual_misleads():
     with pytest.warns(UserWarning, match="Schur residual"):
-        result = solve(gallery.heat(65, 64), system="kkt", rtol=1e-4)
-    assert result.residual > 1e-2
+        result = solve(ControlProblem(**rod(size=60) | {"end_time": 1e-3}), system="kkt")
+    assert result.residual > 3e-5
 
 
 def test_no_convergence_keeps_the_last_iterate():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from launch import run_script
 from numpy.testing import assert_allclose
 from transient import assemble, rod
 
@@ -127,6 +128,37 @@ def test_the_operator_is_exact_where_the_preconditioner_is_not():
     )
     with SchurSystem(ControlProblem(**problem), subdomains=4) as system:
         assert_allclose(system.operator.toarray(), expected, atol=1e-9)
+
+
+def test_the_tuned_shift_narrows_the_spectrum():
+    problem = rod(size=SIZE, steps=120, omega=OMEGA)
+    slowest = scipy.linalg.eigvalsh(problem["stiffness"].toarray(), problem["mass"].toarray())[0]
+    shift = np.hypot(slowest, OMEGA**-0.5) - slowest
+    values = np.linalg.eigvals(ours(problem, method="sequential") @ literal(problem)[3]).real
+    assert 1 / (1 + shift**2 * OMEGA) - 1e-3 <= values.min() and values.max() <= 1 + 1e-3
+    assert values.min() > 0.7
+
+
+def test_the_scan_over_ranks_gives_the_exact_sweeps():
+    script = """
+        import numpy as np
+        from mpi4py.MPI import COMM_WORLD as comm
+        from spacetime import ControlProblem
+        from spacetime.assembly import Setup
+        from spacetime.options import Options
+        from spacetime.preconditioners.parareal import Parareal
+        from spacetime.preconditioners.scan import ScanPropagator
+        from transient import rod
+
+        for steps in (6, 1001):
+            problem = ControlProblem(**rod(["neumann"], 30, steps, omega=1))
+            exact = Setup(problem, Options("sequential"), comm).inverse
+            r = np.random.default_rng(comm.rank).random(exact.shape[0])
+            expected = exact @ r
+            found = Parareal(exact.sweeps, ScanPropagator(exact.sweeps)) @ r
+            assert np.linalg.norm(found - expected) < 1e-5 * np.linalg.norm(expected)
+    """
+    run_script(script, ranks=6)
 
 
 def test_similar_steps_share_a_factor():
