@@ -1,15 +1,14 @@
 """DOLFINx functions as files for ParaView, and as pictures."""
 
-import base64
 from collections.abc import Mapping
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from ddprec.runtime.files import PathLike, atomic
 from ddprec.runtime.ranks import together
 from ddprec.runtime.stack import require_dolfinx
+from ddprec.runtime.vtk import UnstructuredGrid
 
 FIELD_FORMAT = 1
 FIELD_SUFFIXES = (".vtu",)
@@ -51,46 +50,10 @@ def write_fields(path: PathLike, fields: Mapping[str, Any], *, converged: bool) 
     with together(mesh.comm):
         if mesh.comm.rank == 0:
             marks = {"format_version": FIELD_FORMAT, "converged": int(converged)}
-            grid = _grid(points, corners.reshape(-1, len(order)), cell_type, values, marks)
+            cells = corners.reshape(-1, len(order))
             with atomic(path) as scratch:
-                grid.write(scratch, encoding="utf-8", xml_declaration=True)
-
-
-def _grid(
-    points: np.ndarray,
-    cells: np.ndarray,
-    cell_type: int,
-    values: Mapping[str, np.ndarray],
-    marks: Mapping[str, int],
-) -> ElementTree.ElementTree:
-    """VTK's XML unstructured grid. DOLFINx's writers need several files, and have no field data."""
-    child = ElementTree.SubElement
-
-    def add(parent: ElementTree.Element, name: str, array: np.ndarray, **more: str) -> None:
-        kind, layout = ("Float64", "<f8") if array.dtype.kind == "f" else ("Int64", "<i8")
-        data = array.astype(layout).tobytes()
-        entry = child(parent, "DataArray", more, type=kind, Name=name, format="binary")
-        entry.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-
-    root = ElementTree.Element("VTKFile", type="UnstructuredGrid", version="1.0")
-    root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
-    grid = child(root, "UnstructuredGrid")
-    field_data = child(grid, "FieldData")
-    for name, mark in marks.items():  # as text, so that `head` shows them
-        entry = child(field_data, "DataArray", type="Int32", Name=name, format="ascii")
-        entry.set("NumberOfTuples", "1")
-        entry.text = str(mark)
-    piece = child(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
-    add(child(piece, "Points"), "points", points, NumberOfComponents="3")
-    topology = child(piece, "Cells")
-    add(topology, "connectivity", cells)
-    add(topology, "offsets", cells.shape[1] * np.arange(1, len(cells) + 1))
-    add(topology, "types", np.full(len(cells), cell_type))
-    point_data = child(piece, "PointData", Scalars=next(iter(values)))
-    for name, array in values.items():
-        add(point_data, name, array)
-    ElementTree.indent(root)
-    return ElementTree.ElementTree(root)
+                grid = UnstructuredGrid(points, cells, cell_type, compress=False)
+                grid.write(scratch, marks, values)
 
 
 def draw_field(axis: Any, field: Any, title: str) -> None:

@@ -1,30 +1,17 @@
 """The three commands, and the files that they write."""
 
-import base64
 import json
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from launch import needs_dolfinx, run_command, run_script
+from vtk_files import read_grid
 
 from ddprec.runtime.stack import petsc
 from elliptic.cli import main
 
 pytestmark = needs_dolfinx
 KEYS = {"converged", "objective", "iterations", "unknowns", "ranks", "seconds", "peak_memory_mb"}
-
-
-def read_fields(path):
-    arrays = {}
-    for entry in ElementTree.parse(path).iter("DataArray"):
-        if entry.get("format") == "ascii":
-            arrays[entry.get("Name")] = int(entry.text)
-        else:
-            arrays[entry.get("Name")] = np.frombuffer(
-                base64.b64decode(entry.text)[8:], entry.get("type").lower()
-            )
-    return arrays
 
 
 def square_norm(fields, values):
@@ -37,7 +24,7 @@ def square_norm(fields, values):
 def test_the_file_holds_the_reported_optimum(name, tmp_path, capsys):
     path = tmp_path / "fields.vtu"
     assert main([name, "--n", "5", "--beta", "0.01", "--json", "--output", str(path)]) == 0
-    report, fields = json.loads(capsys.readouterr().out), read_fields(path)
+    report, fields = json.loads(capsys.readouterr().out), read_grid(path)
     assert set(report) >= KEYS and (fields["format_version"], fields["converged"]) == (1, 1)
     misfit = square_norm(fields, fields["state"] - fields["target"])
     cost = 0.01 * square_norm(fields, fields["control"])
@@ -86,7 +73,7 @@ def test_no_convergence_exits_with_one_and_marks_its_output(tmp_path):
     assert done.returncode == 1 and done.stderr.count("no convergence") == 1
     assert not json.loads(done.stdout)["converged"]
     assert "NOT CONVERGED" in (tmp_path / "y.svg").read_text()
-    assert read_fields(tmp_path / "y.vtu")["converged"] == 0
+    assert read_grid(tmp_path / "y.vtu")["converged"] == 0
 
 
 def test_petsc_options_reach_the_solver(capfd):
@@ -124,8 +111,8 @@ def test_fields_from_more_ranks_than_cells_and_a_failed_write(tmp_path):
     run_script(script, 3, cwd=tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["2.vtu", "3.vtu"]
     for dimension, volume in ((2, 1 / 2), (3, 1 / 48)):
-        fields = read_fields(tmp_path / f"{dimension}.vtu")
-        points = fields["points"].reshape(-1, 3)
+        fields = read_grid(tmp_path / f"{dimension}.vtu")
+        points = fields["points"]
         assert fields["f"] == pytest.approx(points @ [1, 2, 4])
         corners = points[fields["connectivity"].reshape(-1, dimension + 1), :dimension]
         sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (2 if dimension == 2 else 6)

@@ -8,18 +8,29 @@ from xml.etree import ElementTree
 import numpy as np
 
 
+def _compressed(text):
+    blocks, size, _, packed = np.frombuffer(base64.b64decode(text[:44]), "<u8")
+    body = base64.b64decode(text[44:])
+    data = zlib.decompress(body)
+    assert (blocks, size, packed) == (1, len(data), len(body))
+    return data
+
+
+def _raw(text):
+    data = base64.b64decode(text)
+    assert int.from_bytes(data[:8], "little") == len(data) - 8
+    return data[8:]
+
+
 def read_grid(path):
     """All arrays by name. Those on cells have "cell " before it."""
-    arrays = {}
-    for parent in ElementTree.parse(path).iter():
+    arrays, root = {}, ElementTree.parse(path).getroot()
+    for parent in root.iter():
         for entry in parent.findall("DataArray"):
             if entry.get("format") == "ascii":
                 values = float(entry.text)
             else:
-                blocks, size, _, packed = np.frombuffer(base64.b64decode(entry.text[:44]), "<u8")
-                body = base64.b64decode(entry.text[44:])
-                data = zlib.decompress(body)
-                assert (blocks, size, packed) == (1, len(data), len(body))
+                data = (_compressed if root.get("compressor") else _raw)(entry.text)
                 values = np.frombuffer(data, entry.get("type").lower())
                 if components := entry.get("NumberOfComponents"):
                     values = values.reshape(-1, int(components))
