@@ -14,7 +14,7 @@ from typing import Any
 
 from .files import PLOT_SUFFIXES, require_writable
 from .memory import peak_memory_mb
-from .ranks import Comm, LauncherError, require_same, together, world
+from .ranks import ALONE, Comm, LauncherError, launched, require_same, together, world
 from .stack import MissingDependency
 
 SOLVED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
@@ -49,7 +49,7 @@ def add_command(
         formatter_class=_Help,
         allow_abbrev=False,
     )
-    parser.set_defaults(handler=handler)
+    parser.set_defaults(handler=handler, needs_mpi=lambda _: True)
     return parser
 
 
@@ -129,12 +129,12 @@ def complain(comm: Comm, message: object, kind: str = "error") -> None:
 
 def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
     """Parse `argv`, run its command on all ranks, and return the exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
     try:
-        comm = world()
+        comm = world() if launched() or _needs_mpi(parser, argv) else ALONE
     except LauncherError as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT
-    argv = list(sys.argv[1:] if argv is None else argv)
     try:
         require_same(comm, **{"the command line": argv})
         with ExitStack() as stack:
@@ -157,6 +157,16 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
             traceback.print_exc()
             comm.Abort(3)
         raise
+
+
+def _needs_mpi(parser: argparse.ArgumentParser, argv: Sequence[str]) -> bool:
+    """A login node may forbid MPI. Help does without, and a command may set `needs_mpi`."""
+    try:
+        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+            arguments = parser.parse_args(argv)
+    except SystemExit as stop:
+        return bool(stop.code)  # under a launcher unknown to us, other ranks may wait for this one
+    return arguments.needs_mpi(arguments)
 
 
 def _await_others(comm: Comm, error: Exception, seconds: float = 20) -> None:

@@ -34,9 +34,6 @@ class _Alone:
     def bcast(self, value: Any, root: int = 0) -> Any:
         return value
 
-    def allreduce(self, value: Any) -> Any:
-        return value
-
     def allgather(self, value: Any) -> list[Any]:
         return [value]
 
@@ -57,7 +54,7 @@ class LauncherError(ValueError):
     """A launcher started several processes that cannot see each other."""
 
 
-def _launched() -> str | None:
+def launched() -> str | None:
     """The variable that tells of several processes, if a launcher started several."""
     # The innermost launcher counts: `srun` may only have started `mpiexec`'s helpers.
     name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
@@ -67,14 +64,14 @@ def _launched() -> str | None:
 def start_together() -> None:
     """Start PETSc now if there are several ranks. It needs them all, and a solve may not have."""
     loaded = sys.modules.get("mpi4py.MPI")
-    if (loaded.Is_initialized() and loaded.COMM_WORLD.size > 1) if loaded else _launched():
+    if (loaded.Is_initialized() and loaded.COMM_WORLD.size > 1) if loaded else launched():
         petsc()
 
 
 def world() -> Comm:
     """All ranks. Refuses to let each of a launcher's processes believe that it is alone."""
     comm = mpi().COMM_WORLD if mpi() else ALONE
-    if comm.size == 1 and (name := _launched()):
+    if comm.size == 1 and (name := launched()):
         cause = (
             "mpi4py belongs to another MPI than the launcher. Use the `mpiexec` of mpi4py's MPI."
             if mpi()

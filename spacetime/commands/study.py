@@ -72,6 +72,7 @@ def add_command(commands: Any) -> None:
     later.add_argument(
         "--collect", action="store_true", help="only write the stored study's table and figures"
     )
+    parser.set_defaults(needs_mpi=lambda arguments: not (arguments.batch or arguments.collect))
 
 
 def _add_settings(group: Any) -> None:

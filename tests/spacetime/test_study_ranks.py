@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from launch import MPIEXEC, ROOT, launch, run_command
+from launch import MPIEXEC, ROOT, launch, run_command, run_script
 from study_mock import column, numbers, rows, study
 
 import spacetime
@@ -132,3 +132,17 @@ def test_cyrs_figures_resume_and_skip_beyond_the_limit():
     )
     assert max(two) <= 22 and one[1] > 1.7 * one[0] > 3 * two[0]
     assert len(list(Path("out").glob("cyr-figure-?.png"))) == 2
+
+
+def test_help_batch_and_collect_do_not_start_mpi():
+    script = """
+        from spacetime.cli import main
+        from elliptic.cli import main as elliptic
+
+        assert main(["--help"]) == main(["study", "--help"]) == elliptic(["poisson", "-h"]) == 0
+        assert main("study --ranks 1 2 --batch job.sh".split()) == 0
+        assert main(["study", "--collect"]) == 1  # no case has run
+        assert "mpi4py.MPI" not in sys.modules
+    """
+    assert run_script(script).count("usage:") == 3
+    assert Path("job.sh").exists() and Path("results/study/study.csv").exists()
