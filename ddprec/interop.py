@@ -41,6 +41,12 @@ def petsc_aij(matrix: sparse.csr_array) -> Any:
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
 
 
+def local_rows(matrix: Any) -> sparse.csr_array:
+    """A copy of this rank's rows of a PETSc matrix, with all columns."""
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+
+
 class _Shell:
     """The context of a PETSc `Mat` or `PC` of type "python"."""
 

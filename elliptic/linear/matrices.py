@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ddprec import Operator, amg_inverse, as_operator, chebyshev_inverse, direct_inverse
+from ddprec.interop import local_rows
 from ddprec.runtime import checks
 from ddprec.runtime.memory import require_memory
 from ddprec.runtime.ranks import ALONE, Comm, norm, together
@@ -111,9 +112,7 @@ class Matrices:
         """The diagonal, the absolute row sums and the number of entries, on this rank."""
         first = 0
         if self._petsc:
-            first, last = matrix.getOwnershipRange()
-            shape = (last - first, matrix.getSize()[1])
-            matrix = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+            first, matrix = matrix.getOwnershipRange()[0], local_rows(matrix)
             with together(self.comm):
                 checks.real_array(name, matrix.data)
         return matrix.diagonal(first), abs(matrix).sum(axis=1), matrix.nnz

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sparse
 
 from ddprec import (
     Operator,
@@ -15,6 +14,7 @@ from ddprec import (
     diagonal,
     direct_inverse,
 )
+from ddprec.interop import local_rows
 from ddprec.runtime import checks
 from ddprec.runtime.memory import require_memory
 from ddprec.runtime.ranks import ALONE
@@ -49,10 +49,10 @@ class NeumannControl:
         require_memory(ALONE, 4000 * node_count(n), f"the solve with n = {n}")
         with UnitSquare(n, mpi().COMM_SELF) as square:
             controls = fem.functionspace(square.mesh, ("DG", 1))
-            self._state_mass = _scipy(square.mass())
-            self._control_mass = _scipy(square.mass(controls, controls))
-            coupling = _scipy(square.mass(columns=controls))
-            equation = _scipy(square.laplacian()) + self._state_mass
+            self._state_mass = local_rows(square.mass())
+            self._control_mass = local_rows(square.mass(controls, controls))
+            coupling = local_rows(square.mass(columns=controls))
+            equation = local_rows(square.laplacian()) + self._state_mass
         self._square, self._controls, self._target = square, controls, corner_bump(square.points)
 
         objective = block_diagonal([self._state_mass, self._beta * self._control_mass])
@@ -122,7 +122,3 @@ def require_spectrum_memory(n: int) -> None:
     require_memory(
         ALONE, 3 * 8 * order**2, f"the spectrum with n = {n}, which is computed densely,"
     )
-
-
-def _scipy(matrix: Any) -> sparse.csr_array:
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
