@@ -57,11 +57,18 @@ def krylov(
 ) -> KrylovResult:
     """Solve A x = b from zero, on the operators' ranks. Check `converged` in the result.
 
-    `preconditioner` applies P⁻¹. GMRES applies it on the right, and restarts only if asked.
+    `operator` is A and `preconditioner` applies P⁻¹: each is an `Operator`, or whatever
+    `as_operator` takes. `rhs` and the solution are this rank's rows.
+
+    `method` is "gmres" or "fgmres" for any A, "minres" or "symmlq" for a symmetric A, or "cg" for
+    a positive definite one. The last three need a symmetric positive definite P⁻¹, and "symmlq"
+    needs PETSc. GMRES applies P⁻¹ on the right, and restarts only if `restart` is given.
     `reorthogonalize` doubles its vector work, but keeps a long or ill-scaled run from stalling.
-    The solve stops at a residual of max(rtol × the initial one, atol): in the Euclidean norm
-    for GMRES and CG, and in the norm of P⁻¹ for PETSc's MINRES and SYMMLQ.
+
+    The solve stops after `max_iterations`, or at a residual of max(rtol × the initial one, atol).
+    That is √(rᵀP⁻¹r) for SYMMLQ and PETSc's MINRES, and the Euclidean norm otherwise.
     `monitor(iteration, residual)` sees each iteration. `prefix` is the KSP's options prefix.
+    An error in an operator or in the monitor is raised on every rank.
     """
     operator = as_operator(operator)
     inverse = None if preconditioner is None else as_operator(preconditioner)

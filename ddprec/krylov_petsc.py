@@ -7,6 +7,7 @@ import numpy as np
 
 from .interop import petsc_action
 from .krylov_callbacks import Callbacks
+from .runtime.ranks import norm, total
 from .runtime.stack import petsc, petsc_options
 
 
@@ -44,7 +45,6 @@ def solve(
             pc.setType("none")
         else:
             calls.preconditioner.as_petsc_pc(pc)
-        ksp.setMonitor(lambda _, iteration, residual: calls.record(iteration, residual))
         options: dict[str, object] = {}
         if method == "cg" and calls.product:
             # This form of CG multiplies each preconditioned residual, and not the direction.
@@ -57,8 +57,44 @@ def solve(
         ksp.setOptionsPrefix(prefix)
         ksp.setFromOptions()
         calls.expect(ksp.getType())
+        if ksp.getType() == "symmlq":
+            return _symmlq(ksp, calls, rhs, cleanup)
+        ksp.setMonitor(lambda _, iteration, residual: calls.record(iteration, residual))
         solution = petsc_action(ksp.solve, matrix.comm, rhs, matrix.sizes)
         return solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
+
+
+def _symmlq(
+    ksp: Any, calls: Callbacks, rhs: np.ndarray, cleanup: ExitStack
+) -> tuple[np.ndarray, str, int]:
+    """Run SYMMLQ with every residual in the norm of P⁻¹, and with b and A P⁻¹ scaled to size 1.
+
+    PETSc measures the first residual alone as ‖P⁻¹b‖. It also takes any inner product below 1e-18
+    for an exact solution, whatever the scale of the problem.
+    """
+    comm, reasons = calls.operator.comm, petsc().KSP.ConvergedReason
+    dual = calls.preconditioner @ rhs if calls.preconditioner else rhs
+    square, gain = total(comm, float(rhs @ dual)), norm(comm, calls.operator @ dual)
+    if not np.isfinite([square, gain]).all():
+        return np.zeros(rhs.size), "not finite", 0
+    if square <= 0 or gain == 0:
+        return np.zeros(rhs.size), "indefinite" if square <= 0 else "breakdown", 0
+    initial, gain = square**0.5, gain / norm(comm, rhs)
+    goal = max(ksp.rtol, ksp.atol / initial)
+
+    def test(_: Any, iteration: int, residual: float) -> int:
+        relative = residual if iteration else 1.0
+        calls.record(iteration, initial * relative)
+        if not np.isfinite(relative):
+            return reasons.DIVERGED_NANORINF
+        return reasons.CONVERGED_RTOL if relative <= goal else reasons.ITERATING
+
+    matrix = (calls.operator / gain).as_petsc_mat()
+    cleanup.callback(matrix.destroy)
+    ksp.setOperators(matrix)
+    ksp.setConvergenceTest(test)
+    solution = petsc_action(ksp.solve, matrix.comm, rhs / initial, matrix.sizes)
+    return initial / gain * solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
 
 
 def _reason(code: Any) -> str:

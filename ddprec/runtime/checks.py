@@ -26,6 +26,13 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def fraction(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1, such as a relative tolerance."""
+    if positive(name, value) >= 1:
+        raise ValueError(f"{name} must be less than 1, not {value}")
+    return float(value)
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddprec import ConvergenceError, Operator, krylov
 from ddprec.runtime import checks
-from ddprec.runtime.ranks import norm, total
+from ddprec.runtime.ranks import total
 
 MAX_ITERATIONS = 500
 _RESTART = 100
@@ -57,8 +57,7 @@ class Iterate:
 
 
 def require_limits(rtol: float, max_iterations: int) -> None:
-    if checks.positive("rtol", rtol) >= 1:
-        raise ValueError(f"rtol must be below 1, not {rtol}")
+    checks.fraction("rtol", rtol)
     checks.count("max_iterations", max_iterations)
 
 
@@ -91,7 +90,7 @@ def iterate(
         run = krylov(
             operator,
             unit,
-            _for_symmlq(preconditioner, unit) if method == "symmlq" else preconditioner,
+            preconditioner,
             method=method,
             rtol=rtol / relative / (2 if attempt else 1),
             max_iterations=max_iterations - iterations,
@@ -105,11 +104,3 @@ def iterate(
             reason = "converged" if relative <= rtol else run.reason
             break
     return Iterate(scale * solution, reason, iterations, relative)
-
-
-def _for_symmlq(preconditioner: Operator, unit: np.ndarray) -> Operator:
-    """The multiple of P⁻¹ for which ‖P⁻¹b‖ = ‖b‖ in the norm of P⁻¹, given that the latter is 1.
-
-    PETSc's SYMMLQ measures its first residual in the one way, and all others in the other.
-    """
-    return preconditioner / norm(preconditioner.comm, preconditioner @ unit) ** 2

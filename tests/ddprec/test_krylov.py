@@ -64,3 +64,61 @@ def test_ranks_share_the_solve_and_its_errors(backend):
             ddprec.krylov(operator, np.ones(3), ddprec.Operator((3, 3), failing))
     """
     run_script(script, ranks=3, without=["petsc4py"] if backend == "scipy" else [])
+
+
+@pytest.fixture
+def petsc_only(backend):
+    if backend == "scipy":
+        pytest.skip("SciPy has no SYMMLQ")
+
+
+@pytest.mark.parametrize("rhs_scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("matrix_scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("inverse_scale", [1e-12, 1, 1e12])
+def test_symmlq_stops_in_the_norm_of_the_preconditioner(
+    rhs_scale, matrix_scale, inverse_scale, petsc_only
+):
+    matrix, rhs = matrix_scale * (MATRIX + np.eye(30)), rhs_scale * RHS
+    weights = inverse_scale * np.linspace(1, 2, 30)
+    result = ddprec.krylov(matrix, rhs, ddprec.diagonal(weights), method="symmlq", rtol=1e-6)
+    first, last = (np.sqrt(r**2 @ weights) for r in (rhs, rhs - matrix @ result.solution))
+    assert result.converged and len(result.history) == result.iterations + 1
+    assert last <= 1e-6 * first < result.history[-2]
+    assert_allclose([result.history[0], result.history[-1]], [first, last], rtol=1e-6)
+
+
+def test_symmlq_says_why_it_stops(petsc_only):
+    def solve(matrix=MATRIX, inverse=None, **options):
+        return ddprec.krylov(matrix, RHS, inverse, method="symmlq", **options)
+
+    loose = solve(inverse=1e4 * np.eye(30), atol=10)
+    assert loose.converged and loose.history[-1] <= 10 < min(loose.history[:-1])
+    assert solve(max_iterations=3).reason == "iteration limit"
+    assert solve(inverse=-np.eye(30)).reason == "indefinite"
+    assert solve(0 * MATRIX).reason == "breakdown"
+    assert solve(ddprec.Operator((30, 30), lambda x: x * np.nan)).reason == "not finite"
+
+
+def test_symmlq_on_ranks_with_an_error_on_one(petsc_only):
+    script = """
+        import itertools, numpy as np, pytest, ddprec
+        from mpi4py.MPI import COMM_WORLD as comm
+
+        values = np.array([[-3.0, 1, 2], [-1, 4, 5]])[comm.rank]
+        operator = ddprec.diagonal(values, comm)
+        result = ddprec.krylov(operator, np.ones(3), method="symmlq", rtol=1e-10)
+        assert result.converged and np.allclose(result.solution, 1 / values)
+
+        for fatal in range(4):
+            calls = itertools.count()
+
+            def failing(x):
+                if next(calls) == fatal and comm.rank == 1:
+                    raise KeyError("only here")
+                return x.copy()
+
+            inverse = ddprec.Operator((3, 3), failing)
+            with pytest.raises(KeyError, match="only here"):
+                ddprec.krylov(operator, np.ones(3), inverse, method="symmlq")
+    """
+    run_script(script, ranks=2, timeout=60)

@@ -165,7 +165,7 @@ def test_one_unknown_and_zero_data(convert, preconditioner):
         ({"target": TARGET[1:]}, ValueError, "target must have 169 values"),
         ({"target": 1j * TARGET}, TypeError, "target is complex"),
         ({"preconditioner": "jacobi"}, ValueError, "preconditioner must be one of presb"),
-        ({"rtol": 1}, ValueError, "rtol must be below 1"),
+        ({"rtol": 1}, ValueError, "rtol must be less than 1"),
     ],
 )
 def test_bad_input_names_its_cause(convert, change, error, cause):
