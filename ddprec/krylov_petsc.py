@@ -51,6 +51,9 @@ def solve(
             options["ksp_cg_single_reduction"] = True
         if method in ("gmres", "fgmres") and reorthogonalize:
             options["ksp_gmres_cgs_refinement_type"] = "refine_always"
+        if method == "minres":
+            # By default it stops, and claims success, once the iterate's norm passes 7e7.
+            options["ksp_minres_radius"] = 1e150
         with petsc_options(options) as ours:
             ksp.setOptionsPrefix(ours)
             ksp.setFromOptions()
@@ -61,7 +64,11 @@ def solve(
             return _symmlq(ksp, calls, rhs, cleanup)
         ksp.setMonitor(lambda _, iteration, residual: calls.record(iteration, residual))
         solution = petsc_action(ksp.solve, matrix.comm, rhs, matrix.sizes)
-        return solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
+        reason, history = _reason(ksp.getConvergedReason()), calls.history
+        if reason == "converged" and ksp.getType() == "minres" and history:
+            # It also claims success when it gives up, as on a singular system.
+            reason = reason if history[-1] <= max(ksp.rtol * history[0], ksp.atol) else "breakdown"
+        return solution, reason, ksp.getIterationNumber()
 
 
 def _symmlq(
@@ -73,18 +80,22 @@ def _symmlq(
     for an exact solution, whatever the scale of the problem.
     """
     comm, reasons = calls.operator.comm, petsc().KSP.ConvergedReason
-    dual = calls.preconditioner @ rhs if calls.preconditioner else rhs
+    precondition = calls.preconditioner.apply if calls.preconditioner else np.copy
+    dual = precondition(rhs)
     square, gain = total(comm, float(rhs @ dual)), norm(comm, calls.operator @ dual)
+    initial = abs(square) ** 0.5
+    calls.record(0, initial)
     if not np.isfinite([square, gain]).all():
         return np.zeros(rhs.size), "not finite", 0
     if square <= 0 or gain == 0:
         return np.zeros(rhs.size), "indefinite" if square <= 0 else "breakdown", 0
-    initial, gain = square**0.5, gain / norm(comm, rhs)
+    gain /= norm(comm, rhs)
     goal = max(ksp.rtol, ksp.atol / initial)
 
     def test(_: Any, iteration: int, residual: float) -> int:
         relative = residual if iteration else 1.0
-        calls.record(iteration, initial * relative)
+        if iteration:
+            calls.record(iteration, initial * relative)
         if not np.isfinite(relative):
             return reasons.DIVERGED_NANORINF
         return reasons.CONVERGED_RTOL if relative <= goal else reasons.ITERATING
@@ -94,7 +105,12 @@ def _symmlq(
     ksp.setOperators(matrix)
     ksp.setConvergenceTest(test)
     solution = petsc_action(ksp.solve, matrix.comm, rhs / initial, matrix.sizes)
-    return initial / gain * solution, _reason(ksp.getConvergedReason()), ksp.getIterationNumber()
+    solution, reason = initial / gain * solution, _reason(ksp.getConvergedReason())
+    if reason == "converged" and calls.history[-1] == 0:  # a singular system ends like this too
+        rest = (rhs - calls.operator @ solution) / initial
+        if not total(comm, float(rest @ precondition(rest))) <= max(goal, 1e-8) ** 2:
+            reason = "breakdown"
+    return solution, reason, ksp.getIterationNumber()
 
 
 def _reason(code: Any) -> str:

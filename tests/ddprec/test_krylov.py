@@ -69,7 +69,7 @@ def test_ranks_share_the_solve_and_its_errors(backend):
 @pytest.fixture
 def petsc_only(backend):
     if backend == "scipy":
-        pytest.skip("SciPy has no SYMMLQ")
+        pytest.skip("only for PETSc's solvers")
 
 
 @pytest.mark.parametrize("rhs_scale", [1e-12, 1, 1e12])
@@ -122,3 +122,15 @@ def test_symmlq_on_ranks_with_an_error_on_one(petsc_only):
                 ddprec.krylov(operator, np.ones(3), inverse, method="symmlq")
     """
     run_script(script, ranks=2, timeout=60)
+
+
+def test_minres_finds_a_large_solution():
+    result = ddprec.krylov(MATRIX, 1e12 * RHS, method="minres", rtol=1e-10)
+    assert result.converged
+    assert_allclose(MATRIX @ result.solution / 1e12, RHS, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["minres", "symmlq"])
+def test_a_system_without_a_solution_does_not_converge(method, petsc_only):
+    assert not ddprec.krylov(np.diag([1.0, 2, 0, 3]), np.ones(4), method=method).converged
+    assert ddprec.krylov(np.diag([1.0, 2, -1, 3]), np.ones(4), method=method).converged
