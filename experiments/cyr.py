@@ -30,7 +30,10 @@ POINTS, LIMIT = 17, 420
 STEPS = (100, 200, 400, 800, 1600, 3200)
 SIZES = (80, 20, 5)  # steps per subdomain
 OMEGAS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-MARKERS = {"two-level": {"marker": "^"}, "one-level": {"marker": "o", "markerfacecolor": "w"}}
+MARKERS: dict[str, dict[str, Any]] = {
+    "two-level": {"marker": "^"},
+    "one-level": {"marker": "o", "markerfacecolor": "w"},
+}
 FIGURE_1_LINES = {1e-2: "-", 1e-3: "--", 1e-4: ":"}
 OUTCOMES = ("converged", "above the limit", "stalled", "skipped")
 

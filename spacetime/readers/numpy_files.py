@@ -8,7 +8,7 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import scipy.sparse as sparse
@@ -86,7 +86,7 @@ def _is_array(entry: zipfile.ZipInfo) -> bool:
     return entry.filename.endswith(".npy")
 
 
-def _sparse(layout: bytes, member: Member, present: dict) -> sparse.coo_array:
+def _sparse(layout: bytes, member: Member, present: Collection[str]) -> sparse.coo_array:
     def indices(key: str, dimensions: int = 1) -> np.ndarray:
         array = member(key)
         _require(array.dtype.kind in "iu" and array.ndim == dimensions, f"{key} is no index array")
