@@ -131,9 +131,10 @@ def main(output: Path) -> None:
             best = model.best(steps, ranks, case.iterations, end_time)
             parts = model.seconds(best)
             work.append(sum(parts.values()) * ranks / steps)
+            largest = max(parts, key=parts.get)
             print(
                 f"{ranks:5} {best.lanes:6} {best.modes if best.modes <= best.limit else 'scan':>6} "
-                f"{sum(parts.values()):8.2f} {work[0] / work[-1]:11.0%}  {max(parts, key=parts.get)}"
+                f"{sum(parts.values()):8.2f} {work[0] / work[-1]:11.0%}  {largest}"
             )
         axis.semilogx(counts, work[0] / np.array(work), "o--", base=2, label=name)
     axis.set(title="A model, not a measurement", xlabel="ranks", ylabel="efficiency", ylim=(0, 1.1))

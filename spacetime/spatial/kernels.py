@@ -130,7 +130,7 @@ def combine(
 
 @kernel(_INDICES, _INDICES, *[types.int64[::1]] * 3)
 def eliminate(width: Any, starts: Any, columns: Any, parents: Any, counts: Any, marks: Any) -> None:
-    """The elimination tree of a symmetric pattern, with n above its roots, and L's column counts."""
+    """The elimination tree of a symmetric pattern, with n above its roots; L's column counts."""
     for row in range(parents.size):
         parents[row], counts[row], marks[row] = parents.size, 1, row
         for p in range(starts[row], starts[row + 1]):

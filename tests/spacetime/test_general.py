@@ -52,8 +52,9 @@ def test_each_kind_and_all_together(ranks):
         from spacetime import ControlProblem, solve
         from transient import assert_matches, direct, rod
 
-        others = cycle([("two-level", 7, "full"), ("parareal", 17, "full"), ("sequential", 3, "auto"),
-                        ("parareal", 5, "slow-modes"), ("two-level", 23, "slow-modes")])
+        others = cycle([("two-level", 7, "full"), ("parareal", 17, "full"),
+                        ("sequential", 3, "auto"), ("parareal", 5, "slow-modes"),
+                        ("two-level", 23, "slow-modes")])
         for features in {KINDS}:
             problem = rod(features, size=8, steps=23, omega=1e-2)
             for method, subdomains, coarse in [("auto", None, "auto"), next(others)]:

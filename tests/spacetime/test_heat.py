@@ -43,9 +43,9 @@ def test_the_count_does_not_depend_on_the_ranks():
         from mpi4py.MPI import COMM_SELF
         from spacetime import gallery, solve
         problem = gallery.heat(9, 203)
-        for method, coarse in [("one-level", "auto"), ("two-level", "slow-modes"), ("parareal", "auto")]:
+        for method in ("one-level", "two-level", "parareal"):
             alone, shared = (
-                solve(problem, method, 19, coarse=coarse, comm=comm) for comm in (COMM_SELF, None)
+                solve(problem, method, 19, comm=comm) for comm in (COMM_SELF, None)
             )
             assert abs(alone.iterations - shared.iterations) <= 1
             assert abs(alone.objective / shared.objective - 1) < 1e-7

@@ -88,7 +88,8 @@ def test_solves_on_disjoint_communicators_run_side_by_side():
         time.sleep(0.3 * (comm.rank // 2))
         for repeat in range(1 + 2 * (comm.rank // 2)):
             problem = rod(steps=30 + repeat, omega=10.0 ** -(1 + comm.rank // 2))
-            if whole := solve(ControlProblem(**problem), "two-level", rtol=1e-10, comm=half).gather():
+            result = solve(ControlProblem(**problem), "two-level", rtol=1e-10, comm=half)
+            if whole := result.gather():
                 assert_matches(whole, direct(problem), 1e-7)
     """
     run_script(PRELUDE + script, ranks=3)
