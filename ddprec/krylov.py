@@ -76,6 +76,10 @@ def krylov(
     with together(comm):
         checks.choice("method", method, METHODS)
         checks.count("max_iterations", max_iterations, least=0)
+        if restart is not None:
+            checks.count("restart", restart)
+        if checks.number("rtol", rtol) < 0 or atol < 0:
+            raise ValueError(f"rtol and atol must not be negative, but are {rtol} and {atol}")
         rhs = np.asarray(rhs).astype(float, casting="same_kind", copy=False)
         square = (rhs.size, rhs.size)
         if rhs.ndim != 1 or operator.shape != square or (inverse and inverse.shape != square):

@@ -125,8 +125,14 @@ def figure(records: Records) -> Figure:
 
 
 def saved(path: Path) -> dict[str, Any] | None:
-    record = json.loads(path.read_text()) if path.exists() else None
-    if record and record["format_version"] > FORMAT_VERSION:
+    if not path.exists():
+        return None
+    try:
+        record = json.loads(path.read_text())
+        newer = record["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise SystemExit(f"{path} is damaged: remove it to run its case again") from None
+    if newer:
         raise SystemExit(f"{path} is from a newer version of this script")
     return record
 
@@ -138,9 +144,9 @@ def main() -> None:
     add = parser.add_argument
     add("--preset", choices=PRESETS, default="laptop", help="the sizes (default: %(default)s)")
     add("--study", choices=studies("quick"), help="run only this one (default: all)")
-    add("--out", type=Path, default="results/homotopy", help="the folder (default: %(default)s)")
+    add("--output", type=Path, default="results/homotopy", help="the folder (default: %(default)s)")
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
-    folder = arguments.out / "cases"
+    folder = arguments.output / "cases"
     folder.mkdir(parents=True, exist_ok=True)
     for study, cases in studies(arguments.preset).items():
         if arguments.study not in (None, study):
@@ -158,7 +164,7 @@ def main() -> None:
                     print("finished", case.name, flush=True)
             records[case] = record
         if comm.rank == 0:
-            stem = arguments.out / f"{arguments.preset}-{study}"
+            stem = arguments.output / f"{arguments.preset}-{study}"
             stem.with_suffix(".md").write_text(table(records), encoding="utf-8")
             figure(records).savefig(stem.with_suffix(".png"), dpi=80)
             print(f"\n{study}\n{table(records)}", flush=True)

@@ -99,17 +99,17 @@ def main() -> None:
     )
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
-    add("--out", type=Path, default="results/homotopy", help="the folder (default: %(default)s)")
+    add("--output", type=Path, default="results/homotopy", help="the folder (default: %(default)s)")
     arguments = parser.parse_args()
     for unknown in set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {unknown}")
-    arguments.out.mkdir(parents=True, exist_ok=True)
+    arguments.output.mkdir(parents=True, exist_ok=True)
     for part in arguments.parts or PARTS:
         lines = []
         for line in PARTS[part]():
             print(line, flush=True)
             lines.append(line + "\n")
-        (arguments.out / f"speed-{part}.md").write_text("".join(lines), encoding="utf-8")
+        (arguments.output / f"speed-{part}.md").write_text("".join(lines), encoding="utf-8")
 
 
 if __name__ == "__main__":

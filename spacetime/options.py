@@ -28,8 +28,7 @@ class Options:
         checks.choice("coarse", self.coarse, COARSE_SPACES)
         if not callable(self.spatial_solver):
             checks.choice("spatial_solver", self.spatial_solver, SPATIAL_SOLVERS)
-        if checks.positive("rtol", self.rtol) >= 1:
-            raise ValueError(f"rtol must be less than 1, not {self.rtol}")
+        checks.fraction("rtol", self.rtol)
         checks.count("max_iterations", self.max_iterations, least=0)
         if ranks > steps:
             raise ValueError(f"there are more ranks ({ranks}) than steps ({steps}) to give them")

@@ -1,6 +1,6 @@
-"""Compile UFL forms without FFCx's lock files, which time out or outlive a killed run.
+"""Compile UFL forms and expressions without FFCx's lock files, which outlive a killed run.
 
-Each form gets a folder of its own in DOLFINx's cache. It is built under a scratch name and then
+Each gets a folder of its own in DOLFINx's cache. It is built under a scratch name and then
 renamed, so it is whole or absent, and any number of ranks and jobs may race for it.
 """
 
@@ -12,6 +12,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .ranks import together
 from .stack import mpi, require_dolfinx
@@ -42,6 +44,14 @@ def compile_form(form: Any, **keywords: Any) -> Any:
         jit_comm=mpi().COMM_SELF,
         **keywords,
     )
+
+
+def compile_expression(expression: Any, points: np.ndarray) -> Any:
+    """`dolfinx.fem.Expression` at these points of the reference cell. Does not communicate."""
+    dolfinx = require_dolfinx("compiling an expression")
+    compiler, jit = {"scalar_type": np.float64}, dolfinx.jit.get_options()
+    jit |= {"cache_dir": _built((expression, points), compiler, jit)}
+    return dolfinx.fem.Expression(expression, points, mpi().COMM_SELF, compiler, jit, np.float64)
 
 
 def _built(form: Any, compiler: dict[str, Any], jit: dict[str, Any]) -> Path:

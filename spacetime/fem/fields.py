@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ddprec.runtime import checks
-from ddprec.runtime.expressions import compile_expression
+from ddprec.runtime.forms import compile_expression
 
 
 def is_python_function(value: Any) -> bool:

@@ -49,10 +49,6 @@ class Nicolaides:
         """Zᵀ r."""
         return np.einsum("sjl,sml->ljm", self._phi, r if self.modes is None else self.modes.T @ r)
 
-    def prolong(self, coefficients: np.ndarray) -> np.ndarray:
-        """Z c."""
-        return self.expand(np.einsum("sjl,ljm->sml", self._phi, coefficients))
-
     def at(self, coefficients: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The weights [mode, lane] of Z c at one place in each subdomain."""
         return coefficients[:, 0].T * (1 - theta) + coefficients[:, 1].T * theta

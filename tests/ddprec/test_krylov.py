@@ -40,6 +40,12 @@ def test_uses_the_product_that_a_preconditioner_offers(method, backend):
     assert_allclose(MATRIX @ result.solution, RHS, atol=1e-9)
 
 
+@pytest.mark.parametrize("option", [{"rtol": -1}, {"rtol": np.nan}, {"atol": -1}, {"restart": 0}])
+def test_a_bad_option_is_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        ddprec.krylov(MATRIX, RHS, **option)
+
+
 def test_nan_is_no_convergence():
     result = ddprec.krylov(ddprec.Operator((30, 30), lambda x: x * np.nan), RHS)
     assert result.reason == "not finite"

@@ -1,30 +1,20 @@
-import base64
 import json
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from homotopy_cases import REFERENCE
 from launch import ROOT, launch, needs_dolfinx, run_command, run_script
+from vtk_files import read_grid
 
 from elliptic.cli import main
 from elliptic.homotopy import benchmark, benchmark_meshes, solve
-
-
-def read(path):
-    return {
-        entry.get("Name"): float(entry.text)
-        if entry.get("format") == "ascii"
-        else np.frombuffer(base64.b64decode(entry.text)[8:], entry.get("type").lower())
-        for entry in ElementTree.parse(path).iter("DataArray")
-    }
 
 
 @needs_dolfinx
 def test_report_file_and_plot(tmp_path, capsys):
     output, plot = tmp_path / "fields.vtu", tmp_path / "plot.png"
     assert main(f"homotopy --n 20 --json --output {output} --plot {plot}".split()) == 0
-    report, fields = json.loads(capsys.readouterr().out), read(output)
+    report, fields = json.loads(capsys.readouterr().out), read_grid(output)
     assert report["objective"] == pytest.approx(REFERENCE[2, 20][0], rel=1e-6)
     assert report["converged"] and report["solver"] == "auto" and report["unknowns"] == 3 * 21**2
     assert {"iterations", "ranks", "seconds", "peak_memory_mb", "discarded"} < set(report)
@@ -38,7 +28,7 @@ def test_the_limit_exits_with_one_shows_progress_and_keeps_the_last_iterate(tmp_
     output = tmp_path / "fields.vtu"
     line = f"elliptic homotopy --n 8 --solver direct --max-iterations 20 --json --output {output}"
     done = run_command(line, 2, env={"TQDM_MININTERVAL": "0"})
-    report, fields = json.loads(done.stdout), read(output)
+    report, fields = json.loads(done.stdout), read_grid(output)
     assert done.returncode == 1 and done.stderr.count("no convergence after 20") == 1
     assert "λ 1.0e+00, length" in done.stderr and "Traceback" not in done.stderr
     assert not report["converged"] and report["outer_iterations"] == 20
@@ -87,7 +77,6 @@ def test_without_dolfinx_help_works_and_a_solve_says_how_to_install():
     script = """
         import sys
         from elliptic.cli import main
-from elliptic.homotopy import benchmark, benchmark_meshes, solve
         sys.stderr = sys.stdout
         assert main(["homotopy", "--help"]) == 0
         assert main(["homotopy"]) == 2
@@ -100,7 +89,7 @@ from elliptic.homotopy import benchmark, benchmark_meshes, solve
 @needs_dolfinx
 def test_the_reproduction_writes_its_tables_and_resumes(tmp_path):
     line = [ROOT / "experiments/homotopy.py", "--preset", "quick", "--study", "meshes-3d"]
-    first, second = (launch([*line, "--out", tmp_path]) for _ in range(2))
+    first, second = (launch([*line, "--output", tmp_path]) for _ in range(2))
     assert "finished" in first.stdout, first.stderr
     assert "finished" not in second.stdout and second.returncode == 0
     objective = float(second.stdout.split("| decomposition-free | 6 | 2 |")[1].split()[0])
