@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from . import kernels
-from .simd import has_wide_registers
 
-WIDEST = 32 if has_wide_registers() else 16
+WIDEST = 32
 
 
 def new_block(*shape: int) -> np.ndarray:

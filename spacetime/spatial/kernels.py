@@ -7,7 +7,7 @@ from typing import Any
 
 from numba import types
 
-from .simd import at, fma, kernel, load, prefetch, store, zeros
+from .simd import IN_REGISTERS, at, fma, kernel, load, prefetch, store, zeros
 
 
 def _input(dtype: Any, dimensions: int) -> Any:
@@ -69,55 +69,61 @@ def step(
 
     The cache is what limits this loop. So a row of the right-hand side is formed just before the
     elimination first needs it, and a row of the solution is written as soon as it is known.
+    A block takes its lanes in parts that fit the registers, while its entries are in the cache.
     """
     size, stride = out.shape
     lanes, blocks, line = len(width), work.shape[0] // 4, (0, 0, 0, 0, 0, 0, 0, 0)
-    for lane in range(first, stop, lanes):
-        for row in range(size, 4 * blocks):
-            store(work, row * lanes, zeros(width))
+    part = width[:IN_REGISTERS]
+    for start in range(first, stop, lanes):
+        work[size:] = 0
         for block in range(blocks):
             for turn in range(at(due, block), at(due, block + 1)):
                 row, later = at(queue, turn), at(queue, min(turn + 16, size - 1))
-                prefetch(b, later * stride + lane, width)
-                prefetch(carry, later * stride + lane, width)
-                prefetch(work, at(place, later) * lanes, width)
-                total = zeros(width) if inside else load(b, row * stride + lane, width)
-                for p in range(at(starts, row), at(starts, row + 1)):
-                    there = at(columns, p) * stride + lane
-                    term = load(carry, there, width)
-                    if inside:
-                        term = fma(load(weights, lane, width), load(b, there, width), term)
-                    total = fma(at(values, p), term, total)
-                store(work, at(place, row) * lanes, total)
+                for lane in range(0, lanes, len(part)):
+                    outer = start + lane
+                    prefetch(b, later * stride + outer, part)
+                    prefetch(carry, later * stride + outer, part)
+                    prefetch(work, at(place, later) * lanes + lane, part)
+                    total = zeros(part) if inside else load(b, row * stride + outer, part)
+                    for p in range(at(starts, row), at(starts, row + 1)):
+                        there = at(columns, p) * stride + outer
+                        term = load(carry, there, part)
+                        if inside:
+                            term = fma(load(weights, outer, part), load(b, there, part), term)
+                        total = fma(at(values, p), term, total)
+                    store(work, at(place, row) * lanes + lane, total)
 
-            top = 4 * block * lanes
-            x0, x1 = load(work, top, width), load(work, top + lanes, width)
-            x2, x3 = load(work, top + 2 * lanes, width), load(work, top + 3 * lanes, width)
-            for p in range(at(lower_starts, block) + 4, at(lower_starts, block + 1)):
-                prefetch(lower, 4 * p + 512, line)
-                there = at(lower_rows, p) * lanes
-                total = fma(at(lower, 4 * p), x0, load(work, there, width))
-                total = fma(at(lower, 4 * p + 1), x1, total)
-                total = fma(at(lower, 4 * p + 2), x2, total)
-                store(work, there, fma(at(lower, 4 * p + 3), x3, total))
+            for lane in range(0, lanes, len(part)):
+                top = 4 * block * lanes + lane
+                x0, x1 = load(work, top, part), load(work, top + lanes, part)
+                x2, x3 = load(work, top + 2 * lanes, part), load(work, top + 3 * lanes, part)
+                for p in range(at(lower_starts, block) + 4, at(lower_starts, block + 1)):
+                    prefetch(lower, 4 * p + 512, line)
+                    there = at(lower_rows, p) * lanes + lane
+                    total = fma(at(lower, 4 * p), x0, load(work, there, part))
+                    total = fma(at(lower, 4 * p + 1), x1, total)
+                    total = fma(at(lower, 4 * p + 2), x2, total)
+                    store(work, there, fma(at(lower, 4 * p + 3), x3, total))
 
         for block in range(blocks - 1, -1, -1):
-            for row in range(max(4 * block - 16, 0), 4 * block - 12):
-                prefetch(work, row * lanes, width)
-                prefetch(out, at(order, row) * stride + lane, width)
-            x0 = x1 = x2 = x3 = zeros(width)
-            for p in range(at(upper_starts, block + 1) - 1, at(upper_starts, block) - 1, -1):
-                prefetch(upper, 4 * p - 512, line)
-                known = load(work, at(upper_columns, p) * lanes, width)
-                x0, x1 = fma(at(upper, 4 * p), known, x0), fma(at(upper, 4 * p + 1), known, x1)
-                x2, x3 = fma(at(upper, 4 * p + 2), known, x2), fma(at(upper, 4 * p + 3), known, x3)
-            top = 4 * block * lanes
-            store(work, top, x0)
-            store(work, top + lanes, x1)
-            store(work, top + 2 * lanes, x2)
-            store(work, top + 3 * lanes, x3)
-            for row in range(4 * block, min(4 * block + 4, size)):
-                store(out, at(order, row) * stride + lane, load(work, row * lanes, width))
+            for lane in range(0, lanes, len(part)):
+                for row in range(max(4 * block - 16, 0), 4 * block - 12):
+                    prefetch(work, row * lanes + lane, part)
+                    prefetch(out, at(order, row) * stride + start + lane, part)
+                x0 = x1 = x2 = x3 = zeros(part)
+                for p in range(at(upper_starts, block + 1) - 1, at(upper_starts, block) - 1, -1):
+                    prefetch(upper, 4 * p - 512, line)
+                    x = load(work, at(upper_columns, p) * lanes + lane, part)
+                    x0, x1 = fma(at(upper, 4 * p), x, x0), fma(at(upper, 4 * p + 1), x, x1)
+                    x2, x3 = fma(at(upper, 4 * p + 2), x, x2), fma(at(upper, 4 * p + 3), x, x3)
+                top = 4 * block * lanes + lane
+                store(work, top, x0)
+                store(work, top + lanes, x1)
+                store(work, top + 2 * lanes, x2)
+                store(work, top + 3 * lanes, x3)
+                for row in range(4 * block, min(4 * block + 4, size)):
+                    x = load(work, row * lanes + lane, part)
+                    store(out, at(order, row) * stride + start + lane, x)
 
 
 @kernel(*[types.float64] * 4, *[_VALUES] * 4, types.float64[::1])

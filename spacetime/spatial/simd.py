@@ -17,6 +17,9 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
+# The lanes of which four sums fit the vector registers, with room for their terms.
+IN_REGISTERS = 32 if "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features()) else 8
+
 
 class _Lanes(types.Type):
     def __init__(self, count: int) -> None:
@@ -112,11 +115,6 @@ def fma(_: Any, factor: Any, lanes: Any, term: Any) -> Any:
         return builder.fadd(product, values[2], flags=["contract"])
 
     return lanes(factor, lanes, term), build
-
-
-def has_wide_registers() -> bool:
-    """AVX-512, whose 32 registers hold four sums of 32 lanes."""
-    return "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[[int], Any]]:
