@@ -10,9 +10,14 @@ from ddprec.runtime.ranks import norm
 from ddprec.runtime.stack import petsc
 
 from .assembly import Setup
+from .preconditioners.plan import SMALL
 from .system import Iterate
 
 Monitor = Callable[[int, float], None]
+
+# PETSc allocates GMRES's basis in large pieces, which is dear for long vectors. Two-level RASQ
+# mostly converges at a steady rate, so one early restart saves memory and costs it little.
+FIRST_CYCLE = 10
 
 
 class Iteration:
@@ -109,9 +114,11 @@ def solve_schur(run: Iteration) -> Iterate:
     setup, system, options = run.setup, run.setup.system, run.setup.options
     defect, adjoint = system.defect(system.target), None
     goal = run.begin(defect)
+    frugal = setup.plan.method == "two-level" and system.data.size * system.data.steps > SMALL
     while True:
         earlier, limit = run.residual, options.max_iterations - run.iterations
-        result = run.solve(system.schur(), defect, setup.inverse, goal, limit)
+        cycle = min(limit, FIRST_CYCLE) if frugal and adjoint is None else limit
+        result = run.solve(system.schur(), defect, setup.inverse, goal, cycle)
         adjoint = result.solution if adjoint is None else adjoint + result.solution
         del defect
         iterate = system.recover(adjoint)
