@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddprec import KrylovResult, Operator, krylov
-from ddprec.runtime.ranks import norm
+from ddprec.runtime.ranks import norm, total
 from ddprec.runtime.stack import petsc
 
 from .assembly import Setup
@@ -46,6 +46,8 @@ class Iteration:
         self.scale = norm(self.comm, rhs)
         if not np.isfinite(self.scale):
             raise ValueError("the data are too large: the right-hand side overflows")
+        if self.scale == 0 and total(self.comm, bool(rhs.any())):
+            raise ValueError("the data are too small: the norm of the right-hand side underflows")
         self._smoothed_scale = self._smoothed_norm(rhs)
         data = self.setup.system.data
         shift = data.duration / data.steps / data.omega**0.5
@@ -97,6 +99,11 @@ class Iteration:
             f"no convergence ({reason}): the {what} is {self.residual:.1e} after "
             f"{self.iterations} iterations, and rtol is {self.setup.options.rtol:g}"
         )
+        if what == "residual" and self.residual <= self.setup.options.rtol:
+            self.failure += (
+                ". Very stiff rows, as from a penalty, hide the error in the others: "
+                'eliminate them, or try the method "parareal"'
+            )
 
     def _smoothed_norm(self, vector: np.ndarray) -> float:
         """About ‖M A⁻¹ v‖, from one time step on a random sum of the slots."""

@@ -61,7 +61,10 @@ def _is_small(matrices: LocalMatrices) -> bool:
     """Then RASQ's extra iterations cost little, since each needs half as many sweeps."""
     data = matrices.data
     plain = matrices.symmetric and data.even and data.distributed and data.bounds is None
-    return plain and data.size * data.steps <= SMALL
+    if not (plain and data.size * data.steps <= SMALL):
+        return False
+    # Rounding in much stiffer rows, such as those of a penalty, stalls GMRES on two levels.
+    return matrices.dt[0] * (matrices.stiffness[0].diagonal() / matrices.mass.diagonal).max() < 1e9
 
 
 def _parareal(options: Options, matrices: LocalMatrices, ranks: int) -> list[Plan]:

@@ -144,3 +144,29 @@ def test_bad_problems(change, message):
 def test_bad_options(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         solve(ControlProblem(**PLAIN), **options)
+
+
+def penalised(penalty):
+    problem = rod(["neumann"], size=40, steps=96, grading=1.0)
+    ends = sparse.diags_array(np.isin(np.arange(40), [0, 39]) * penalty)
+    return problem | {"stiffness": problem["stiffness"] + ends}
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e14, 1e20, 1e30])
+def test_a_dirichlet_penalty_does_not_hide_the_error_in_other_rows(penalty):
+    pytest.importorskip("petsc4py")
+    result, expected = solve(ControlProblem(**penalised(penalty))), direct(penalised(1e8))
+    assert_allclose(result.control, expected.control, atol=1e-5 * abs(expected.control).max())
+
+
+def test_data_whose_squares_underflow_are_not_taken_for_zero():
+    tiny = PLAIN | {"initial": [1e-170, 0, 0], "target": np.zeros(3)}
+    with pytest.raises(ValueError, match="too small"):
+        solve(ControlProblem(**tiny))
+
+
+def test_two_level_goes_on_after_its_restart():
+    problem = rod(size=600, steps=1000, grading=1.0)
+    result = solve(ControlProblem(**problem), method="two-level", rtol=1e-9)
+    assert result.iterations > 10 and len(result.history) == result.iterations + 1
+    assert_matches(result, solve(ControlProblem(**problem), method="sequential", rtol=1e-9), 1e-7)
