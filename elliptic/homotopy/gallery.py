@@ -11,7 +11,7 @@ from ddprec.runtime.stack import require_dolfinx
 from .footprint import require_room
 from .problem import Problem
 
-_COARSEST = {2: 8, 3: 4}
+_COARSEST = {2: 8, 3: 12}  # a coarser mesh costs more than it saves
 
 
 def benchmark(dim: int = 2, *, a: float = 1e-2, b: float = 1e2, gamma: float = 1e-6) -> Problem:
