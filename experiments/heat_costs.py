@@ -22,9 +22,10 @@ def heat(*flags: object, ranks: int = 1, **environment: str) -> dict:
     """The command's report, and as `wall` the time of the whole command."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "spacetime", "heat", "--json", *map(str, flags)]
+    settings = {"OMP_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}  # as when installed
     start = time.perf_counter()
     printed = subprocess.check_output(
-        command, env=os.environ | {"OMP_NUM_THREADS": "1"} | environment, stderr=subprocess.DEVNULL
+        command, env=os.environ | settings | environment, stderr=subprocess.DEVNULL
     )
     return json.loads(printed) | {"wall": time.perf_counter() - start}
 

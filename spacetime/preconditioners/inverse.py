@@ -64,9 +64,6 @@ class SweptInverse(Operator):
         rate = self.sweeps.shifted.rate
         with partition.clock.phase("operator"):
             after, before = partition.from_later(x[0]), partition.from_earlier(partition.last(x))
-            jump = (self._end - after) / dt  # g − y at the last step
-            mismatch = self._start - partition.from_earlier(partition.last(y) + jump)
-
             weights = (-2 * rate * dt, (rate**2 + 1 / matrices.data.omega) * dt, -rate, rate)
             terms = zip(y, x, partition.following(x, after), [before, *x[:-1]], strict=True)
             mix = new_block(*x.shape[1:])
@@ -77,9 +74,13 @@ class SweptInverse(Operator):
                 for block, result in zip(x, out, strict=True):
                     skew.multiply(block, result, -rate, result)
 
+            jump = np.subtract(self._end, after, out=after)
+            jump /= dt  # g − y at the last step
+            np.add(partition.last(y), jump, out=mix)
+            mismatch = np.subtract(self._start, partition.from_earlier(mix), out=before)
             mass.multiply(mismatch, out[0], base=out[0])
-            last = excess.multiply(jump, base=mass.multiply(jump, weights=1 - 2 * rate * dt))
-            partition.add_to_last(out, last)
+            mass.multiply(jump, mix, 1 - 2 * rate * dt)
+            partition.add_to_last(out, excess.multiply(jump, mix, base=mix))
 
 
 class Sequential(SweptInverse):

@@ -53,7 +53,10 @@ def slow_modes(shifted: ShiftedSteps, threshold: float, limit: int) -> Modes:
     if not matrices.symmetric:
         stepper = matrices.steppers(sparse.csr_array(matrices.data.mass + excess.matrix))
     random, size = np.random.default_rng(0), matrices.data.size
-    basis = np.empty((size, 0))
+    basis, decay = np.empty((size, 0)), threshold * dt
+    # An error in a mode leaves a jump between subdomains, and the shorter the steps, the more
+    # that weighs. So long subdomains get a stronger filter, and more spare vectors.
+    care = max(-math.log(8 * decay), 0)
     while True:
         added = max(BLOCK, min(basis.shape[1], limit + 8 - basis.shape[1]))
         if 2 * (basis.shape[1] + added) > size:
@@ -61,26 +64,24 @@ def slow_modes(shifted: ShiftedSteps, threshold: float, limit: int) -> Modes:
             break
         for _ in range(math.ceil(added / BLOCK)):
             noise = random.uniform(-1, 1, (size, BLOCK)) / np.sqrt(matrices.mass.diagonal)[:, None]
-            basis = np.hstack([basis, _filter(stepper, noise, threshold * dt)])
+            basis = np.hstack([basis, _filter(stepper, noise, decay, 10 + 2 * care)])
         vectors, rates = _ritz(excess, matrices.mass, basis)
         rates /= dt
-        if (
-            np.sum(rates < threshold) <= min(limit, basis.shape[1] - 4)
-            or basis.shape[1] > limit + 4
-        ):
+        slow, found = np.sum(rates < threshold), basis.shape[1]
+        if found > limit + 4 or slow <= min(limit, (found - 4) / (1 + min(care, 1))):
             break
     count = int(np.sum(rates < threshold))
     kept = min(count, limit)
     return Modes(np.ascontiguousarray(vectors[:, :kept]), rates[:kept], count <= limit)
 
 
-def _filter(stepper: Stepper, block: np.ndarray, decay: float) -> np.ndarray:
-    """Amplify what loses less than `decay` in a step, against what loses twice that or more."""
+def _filter(stepper: Stepper, block: np.ndarray, decay: float, gain: float) -> np.ndarray:
+    """Amplify by exp(`gain`) what loses less than `decay` in a step, against twice that loss."""
     cut = 1 / (1 + 2 * decay)  # the eigenvalues of A⁻¹M in [0, cut] are not amplified
     growth = math.acosh(2 / ((1 + decay) * cut) - 1)
     zero, product = np.zeros_like(block), np.empty_like(block)
     previous = block
-    for degree in range(math.ceil(10 / growth)):
+    for degree in range(math.ceil(gain / growth)):
         stepper.step(zero, block, product)
         following = (2 / cut) * product - block
         previous, block = block, 2 * following - previous if degree else following

@@ -16,7 +16,8 @@ class Sweeps:
         self.shifted, self.partition = shifted, partition
         self.mass, self.size = shifted.matrices.mass, shifted.matrices.data.size
         self._failure: Exception | None = None
-        self._scratch = [new_block(self.size, partition.lanes) for _ in range(2)]
+        blocks = 2 if partition.short.size else 1  # a short lane ends in the slot before the last
+        self._scratch = [new_block(self.size, partition.lanes) for _ in range(blocks)]
         self.zero = new_block(self.size, partition.lanes)
         self.zero[:] = 0
         self._whole = [(shifted.groups[0], np.arange(partition.lanes))]
@@ -80,5 +81,5 @@ class Sweeps:
     def _blocks(self, vector: np.ndarray | None) -> list[np.ndarray]:
         """Without a vector to fill, the steps overwrite one another and stay in the cache."""
         if vector is None:
-            return [self._scratch[0]] * (self.partition.slots - 1) + [self._scratch[1]]
+            return [self._scratch[0]] * (self.partition.slots - 1) + [self._scratch[-1]]
         return list(vector)

@@ -77,6 +77,12 @@ def test_the_default_is_good_for_all_parameters(omega, nu):
         assert result.objective == pytest.approx(heat_objective(35, 512, omega, nu), rel=1e-5)
 
 
+def test_long_subdomains_cost_no_iterations():
+    result = solve(gallery.heat(33, 10240, 1e-3), method="parareal", subdomains=8)
+    assert result.iterations <= 7  # exact sweeps take 6
+    assert result.objective == pytest.approx(heat_objective(33, 10240, 1e-3), rel=1e-6)
+
+
 def test_kkt_warns_when_its_residual_misleads():
     with pytest.warns(UserWarning, match="Schur residual"):
         result = solve(ControlProblem(**rod(size=60) | {"end_time": 1e-3}), system="kkt")
