@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from ddprec.runtime.memory import release_freed_memory
 from ddprec.runtime.ranks import Comm, require_same, together
 
 from .budget import Budget
@@ -13,6 +14,7 @@ from .matrices import LocalMatrices
 from .options import Options
 from .partition import Partition
 from .preconditioners.build import build_inverse
+from .preconditioners.plan import SMALL
 from .preconditioners.shift import tuned_shift
 from .preconditioners.shifted import ShiftedSteps
 from .problem import ControlProblem
@@ -38,6 +40,8 @@ class Setup:
             shifted = ShiftedSteps(matrices, self.budget.factors, rate)
         self.plan, self.inverse = build_inverse(options, shifted, comm, self.clock)
         self.partition = self.inverse.partition
+        if data.size * data.steps > SMALL:
+            release_freed_memory()
         with together(comm):
             self.system = OptimalitySystem(matrices, self.partition)
 

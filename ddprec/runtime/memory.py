@@ -1,5 +1,6 @@
 """How much memory there is, how much we used, and a refusal before we ask for too much."""
 
+import ctypes
 import os
 import socket
 import sys
@@ -49,6 +50,12 @@ def require_memory(comm: Comm, bytes_per_rank: float, what: str) -> None:
             f"{allowed / 1e9:.3g} GB. To try anyway, set {OVERRIDE} to the gigabytes that "
             "a node may use, or to inf."
         )
+
+
+def release_freed_memory() -> None:
+    """Give the system what glibc's allocator keeps of freed arrays. Elsewhere, do nothing."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def peak_memory_mb(comm: Comm) -> float:

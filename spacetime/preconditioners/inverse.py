@@ -34,6 +34,7 @@ class SweptInverse(Operator):
         raise NotImplementedError
 
     def apply_into(self, r: np.ndarray, out: np.ndarray) -> None:
+        self._start = self._end = self.sweeps.zero  # frees two blocks for the sweeps
         self._start = self.forward(self.partition.blocks(r), self._y)
         self._end = self.backward(self._y, self.partition.blocks(out))
         self.sweeps.raise_failure()
@@ -58,29 +59,40 @@ class SweptInverse(Operator):
 
             (S x − Ĵ g)ₖ = M (Δt (σ² + 1/ω) xₖ − σ (2 Δt gₖ + xₖ₊₁ − xₖ₋₁)) − σ Δt (K − Kᵀ) xₖ.
         """
-        partition, mass, matrices = self.partition, self.sweeps.mass, self.sweeps.shifted.matrices
-        r, x, out = map(partition.blocks, (r, x, out))
-        (dt, excess, _), y = self.sweeps.shifted.groups[0], self._y
-        rate = self.sweeps.shifted.rate
-        with partition.clock.phase("operator"):
-            after, before = partition.from_later(x[0]), partition.from_earlier(partition.last(x))
-            weights = (-2 * rate * dt, (rate**2 + 1 / matrices.data.omega) * dt, -rate, rate)
-            terms = zip(y, x, partition.following(x, after), [before, *x[:-1]], strict=True)
-            mix = new_block(*x.shape[1:])
-            for slot, blocks in enumerate(terms):
-                mass.multiply(combine(weights, blocks, mix), out[slot], base=r[slot])
-            if not matrices.symmetric:
-                skew = Sparse(excess.matrix - excess.T.matrix)
-                for block, result in zip(x, out, strict=True):
-                    skew.multiply(block, result, -rate, result)
+        r, x, out = map(self.partition.blocks, (r, x, out))
+        with self.partition.clock.phase("operator"):
+            after = self.partition.from_later(x[0])
+            self._product_inside(r, x, after, out)
+            self._mend_ends(np.subtract(self._end, after, out=after), out)
 
-            jump = np.subtract(self._end, after, out=after)
-            jump /= dt  # g − y at the last step
-            np.add(partition.last(y), jump, out=mix)
-            mismatch = np.subtract(self._start, partition.from_earlier(mix), out=before)
-            mass.multiply(mismatch, out[0], base=out[0])
-            mass.multiply(jump, mix, 1 - 2 * rate * dt)
-            partition.add_to_last(out, excess.multiply(jump, mix, base=mix))
+    def _product_inside(
+        self, r: np.ndarray, x: np.ndarray, after: np.ndarray, out: np.ndarray
+    ) -> None:
+        """The formula for S x, as if g = y and Ĵ g = r at every step."""
+        partition, shifted = self.partition, self.sweeps.shifted
+        (dt, excess, _), rate, matrices = shifted.groups[0], shifted.rate, shifted.matrices
+        weights = (-2 * rate * dt, (rate**2 + 1 / matrices.data.omega) * dt, -rate, rate)
+        earlier = [partition.from_earlier(partition.last(x)), *x[:-1]]
+        terms = zip(self._y, x, partition.following(x, after), earlier, strict=True)
+        mix = new_block(*x.shape[1:])
+        for slot, blocks in enumerate(terms):
+            matrices.mass.multiply(combine(weights, blocks, mix), out[slot], base=r[slot])
+        if not matrices.symmetric:
+            skew = Sparse(excess.matrix - excess.T.matrix)
+            for block, result in zip(x, out, strict=True):
+                skew.multiply(block, result, -rate, result)
+
+    def _mend_ends(self, jump: np.ndarray, out: np.ndarray) -> None:
+        """Add the rest. `jump` is Δt (g − y) at each subdomain's last step, and is overwritten."""
+        partition, mass, shifted = self.partition, self.sweeps.mass, self.sweeps.shifted
+        dt, excess, _ = shifted.groups[0]
+        jump /= dt
+        block = partition.last(self._y)
+        block += jump
+        np.subtract(self._start, partition.from_earlier(block), out=block)
+        mass.multiply(block, out[0], base=out[0])
+        mass.multiply(jump, block, 1 - 2 * shifted.rate * dt)
+        partition.add_to_last(out, excess.multiply(jump, block, base=block))
 
 
 class Sequential(SweptInverse):

@@ -12,6 +12,7 @@ from .inverse import SweptInverse
 from .sweeps import Sweeps
 
 # From each subdomain's far end after a sweep from zero, and a direction ±1: where each must begin.
+# It may overwrite the ends.
 Propagator = Callable[[np.ndarray, int], np.ndarray]
 
 
@@ -86,5 +87,5 @@ class ModalPropagator:
         for matrix, own, row in zip(maps, weights, carried, strict=True):
             row[:] = matrix @ entering
             entering = own + row
-        ends = ends + self.modes @ carried[::direction].T
+        ends += self.modes @ carried[::direction].T
         return partition.from_earlier(ends) if direction > 0 else partition.from_later(ends)
