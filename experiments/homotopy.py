@@ -23,11 +23,11 @@ from elliptic import homotopy
 FORMAT_VERSION = 1
 SIX = [name for name in homotopy.SOLVERS if name != "auto"]
 SCALABLE = ("decomposition-free", "block-triangular")
-# N for the comparison of solvers, for the 2D and the 3D mesh study, and for the family.
+# N for the comparison of solvers in 2D and 3D, for the 2D and 3D mesh studies, and for the family.
 PRESETS = {
-    "quick": (10, (10, 20), (3, 6), 20),
-    "laptop": (40, (40, 80, 160), (20, 40), 64),
-    "paper": (640, (40, 80, 160, 320, 640), (20, 40, 80, 160), 64),
+    "quick": (10, 3, (10, 20), (3, 6), 20),
+    "laptop": (40, 12, (40, 80, 160), (20, 40), 64),
+    "paper": (640, 12, (40, 80, 160, 320, 640), (20, 40, 80, 160), 64),
 }
 # Outer and MINRES iterations from the paper's Table 6.2, and outer ones from its section 6.1.
 PAPER_3D = {20: (52, 2693), 40: (39, 1730), 80: (34, 1186), 160: (35, 760)}
@@ -51,10 +51,11 @@ Records = dict[Case, dict[str, Any]]
 
 
 def studies(preset: str) -> dict[str, list[Case]]:
-    compared, plane, space, family = PRESETS[preset]
+    compared, cube, plane, space, family = PRESETS[preset]
     return {
         # The paper leaves out `basic` at N = 640 too: N = 320 took it 41 hours.
         "solvers": [Case(s, 2, (compared,)) for s in SIX if (s, compared) != ("basic", 640)],
+        "solvers-3d": [Case(solver, 3, (cube,)) for solver in SIX],
         "family": [Case(s, 2, (family,), p) for s in ("auto", "direct") for p in range(6)],
         "meshes-2d": [Case(solver, 2, (n,)) for n in plane for solver in SCALABLE],
         "meshes-3d": [Case("decomposition-free", 3, space)],
