@@ -50,7 +50,9 @@ class Case(NamedTuple):
     def terms(self) -> dict[str, list[float]]:
         """For each phase, the amounts of work whose prices are fitted."""
         own, its, modes = self.own, self.iterations, min(self.modes, self.limit)
-        search = 16 * 2 ** math.ceil(math.log2(max(modes + 4, 16) / 16))
+        care = max(math.log(own / self.lanes / 32), 0)  # as the search for slow modes has it
+        vectors = max(modes * (1 + min(care, 1)) + 4, 16)
+        search = min(2 ** math.ceil(math.log2(vectors)), self.limit + 8) * (1 + care / 5)
         return {
             "setup": [1, own, search * (own / self.lanes) ** 0.5],
             "subdomain_solves": [its * own, its * own / self.lanes],
