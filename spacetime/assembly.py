@@ -14,7 +14,6 @@ from .matrices import LocalMatrices
 from .options import Options
 from .partition import Partition
 from .preconditioners.build import build_inverse
-from .preconditioners.plan import SMALL
 from .preconditioners.shift import tuned_shift
 from .preconditioners.shifted import ShiftedSteps
 from .problem import ControlProblem
@@ -40,7 +39,7 @@ class Setup:
             shifted = ShiftedSteps(matrices, self.budget.factors, rate)
         self.plan, self.inverse = build_inverse(options, shifted, comm, self.clock)
         self.partition = self.inverse.partition
-        if data.size * data.steps > SMALL:
+        if data.large:
             release_freed_memory()
         with together(comm):
             self.system = OptimalitySystem(matrices, self.partition)

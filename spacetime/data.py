@@ -10,6 +10,8 @@ from ddprec.runtime import checks
 
 from .spatial.mass import is_diagonal
 
+_SMALL = 2**19  # entries in a space-time vector, up to which a GMRES basis costs next to nothing
+
 
 class ProblemData:
     """The clean form of a `ControlProblem`. Steps count from 0, and step k ends at `time(k)`."""
@@ -32,6 +34,11 @@ class ProblemData:
         self._read_control(problem)
         self.bounds = self._read_bounds(problem.control_bounds)
         self._given = {"target": problem.target, "source": problem.source}
+
+    @property
+    def large(self) -> bool:
+        """Whether the memory of the space-time vectors is worth saving."""
+        return self.size * self.steps > _SMALL
 
     def time(self, step: Any) -> Any:
         if self._times is None:

@@ -10,7 +10,6 @@ from ddprec.runtime.ranks import norm, total
 from ddprec.runtime.stack import petsc
 
 from .assembly import Setup
-from .preconditioners.plan import SMALL
 from .system import Iterate
 
 Monitor = Callable[[int, float], None]
@@ -121,7 +120,7 @@ def solve_schur(run: Iteration) -> Iterate:
     setup, system, options = run.setup, run.setup.system, run.setup.options
     defect, adjoint = system.defect(system.target), None
     goal = run.begin(defect)
-    frugal = setup.plan.method == "two-level" and system.data.size * system.data.steps > SMALL
+    frugal = setup.plan.method == "two-level" and system.data.large
     while True:
         earlier, limit = run.residual, options.max_iterations - run.iterations
         cycle = min(limit, FIRST_CYCLE) if frugal and adjoint is None else limit

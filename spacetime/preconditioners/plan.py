@@ -12,7 +12,6 @@ STEP_COST = {32: 1.55, 16: 1.0, 8: 0.75, 4: 0.6, 1: 0.42}
 COMPLEX_SOLVE_COST = 1.7
 SHORTEST = 8  # steps in a subdomain; below that, the work at its ends outweighs its sweeps
 LONGEST = 32  # steps in a subdomain of two-level RASQ; above that, its iterations grow
-SMALL = 2**19  # entries in a space-time vector, up to which a GMRES basis costs next to nothing
 DENSE = 1200  # unknowns, up to which the full coarse space is affordable
 
 
@@ -38,7 +37,7 @@ def plans(options: Options, matrices: LocalMatrices, ranks: int) -> list[Plan]:
     found = []
     if method in ("auto", "parareal"):
         found += _parareal(options, matrices, ranks)
-    if method in ("one-level", "two-level") or (method == "auto" and _is_small(matrices)):
+    if method in ("one-level", "two-level") or (method == "auto" and _suits_rasq(matrices)):
         found += _rasq(options, matrices, ranks)
     found = [
         plan for plan in found if plan.coarse is None or options.coarse in ("auto", plan.coarse)
@@ -57,11 +56,11 @@ def _sweep_cost(steps: int, subdomains: int, ranks: int) -> float:
     return steps / ranks * STEP_COST[width] / width
 
 
-def _is_small(matrices: LocalMatrices) -> bool:
-    """Then RASQ's extra iterations cost little, since each needs half as many sweeps."""
+def _suits_rasq(matrices: LocalMatrices) -> bool:
+    """On a small problem its extra iterations cost little, as each needs half as many sweeps."""
     data = matrices.data
     plain = matrices.symmetric and data.even and data.distributed and data.bounds is None
-    if not (plain and data.size * data.steps <= SMALL):
+    if data.large or not plain:
         return False
     # Rounding in much stiffer rows, such as those of a penalty, stalls GMRES on two levels.
     return matrices.dt[0] * (matrices.stiffness[0].diagonal() / matrices.mass.diagonal).max() < 1e9
