@@ -15,6 +15,9 @@ def test_all_solvers_on_two_ranks_agree_with_one():
             assert (result.objective, result.active) == approx(REFERENCE[dim, n], rel=1e-6)
             assert result.history[-1].method == "descent"
             assert len(result.state.x.array) < 0.7 * (n + 1) ** dim
+        nested = solve(benchmark(3), [*benchmark_meshes(3, 6), *benchmark_meshes(3, 12)])
+        assert (nested.objective, nested.active) == approx(REFERENCE[3, 12], rel=1e-6)
+        assert (nested.history[-1].level, nested.history[-1].method) == (1, "descent")
         mild = benchmark(a=0.2, b=1, gamma=1e-5)
         expected = solve(mild, square(5, mpi().COMM_SELF))
         for solver in SOLVERS:
