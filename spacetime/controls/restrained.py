@@ -50,11 +50,13 @@ class Restrained(Control):
         """Exact for a diagonal M_c, and for few controls. Else each moment would need a solve for
         each direction, so the answers without restraint are scaled down where they are held."""
         mass, pulls = self.mass.matrix, self.operator.T @ basis
+        if self.few:
+            return self._project_exactly(weights, pulls)
         free = self.mass.solve(pulls.copy())
         # M_c ≈ spread × its diagonal on these answers. A norm of derivatives has far less.
         energies = [np.vdot(free, pulls), np.vdot(free, mass.diagonal[:, None] * free)]
         spread = np.divide.reduce(summed(mass.comm, np.array(energies)) + 1e-300)
-        if self.few or spread < 0.5:
+        if spread < 0.5:
             return self._project_exactly(weights, pulls)
         matrices = np.empty((*weights.shape, basis.shape[1], basis.shape[1]))
         for freedom, out in zip(self.freedom, matrices, strict=True):

@@ -96,6 +96,10 @@ class Formulation(ABC):
     def assess(self, system: System, unknowns: np.ndarray | None, judged: bool) -> Trial:
         """None stands for zero. Unless it is `judged`, the trial may be only a way to correct."""
 
+    def confirmed(self, system: System, unknowns: np.ndarray, trial: Trial) -> Trial:
+        """A trial that may be accepted, after a second look if its estimate can be too low."""
+        return trial
+
 
 def require_representable(comm: Comm, *vectors: np.ndarray) -> None:
     """Squares that underflow would pass for a zero error."""

@@ -29,6 +29,7 @@ from .reduction import most_directions, reduced_inverse, shared, starting_basis
 from .system import Iterate, System
 
 CYCLE = 12  # iterations, after which a basis that may still grow is judged
+_SECOND_SLACK = 4  # times the first estimate, which the second may be without counting
 
 
 def optimality_matrix(system: System) -> Operator:
@@ -101,11 +102,12 @@ class Optimality(Formulation):
     def directions(self) -> int:
         return self.basis.shape[1]
 
-    def preconditioner(self, system: System) -> Operator:
+    def preconditioner(self, system: System, sweeps_first: bool = False) -> Operator:
         sweeps = closed_loop(system, self.method.stepper(), self.feedback)
         if self.coarse is None:
             return sweeps
-        return ddprec.multiplicative(optimality_matrix(system), self.coarse, sweeps)
+        stages = (sweeps, self.coarse) if sweeps_first else (self.coarse, sweeps)
+        return ddprec.multiplicative(optimality_matrix(system), *stages)
 
     def first(self, system: System) -> np.ndarray:
         """The state stays as it begins, so that an offset, as of kelvins, costs no iterations."""
@@ -124,12 +126,7 @@ class Optimality(Formulation):
 
     def assess(self, system: System, unknowns: np.ndarray | None, judged: bool) -> Trial:
         unknowns = self.first(system) if unknowns is None else unknowns
-        iterate = _residuals(system, unknowns, residual := aligned_empty(unknowns.size))
-        require_representable(system.partition.ranks.everyone, residual, unknowns)
-        change = self.preconditioner(system) @ np.negative(residual, out=residual)
-        del residual
-        homogeneous = system.homogeneous()
-        changes = _sizes(homogeneous, self.recover(homogeneous, change))
+        iterate, change, changes = self._estimate(system, unknowns, self.preconditioner(system))
         errors = _errors(changes, sizes := _sizes(system, iterate))
         scales = [ratio(*pair) or 1.0 for pair in zip(errors, changes[:2], strict=True)]
         rows = np.outer(scales, system.mass.matrix.diagonal**0.5)
@@ -144,6 +141,31 @@ class Optimality(Formulation):
         return Trial(
             iterate, float(errors.max()), ratio(changes.state, sizes.state), correct, change
         )
+
+    def confirmed(self, system: System, unknowns: np.ndarray, trial: Trial) -> Trial:
+        """Where the model is poor, the sweeps can undo all of its correction, and P⁻¹ is blind to
+        some errors. The two stages in the other order are blind to others."""
+        if self.coarse is None:
+            return trial
+        reverse = self.preconditioner(system, sweeps_first=True)
+        iterate, _, changes = self._estimate(system, unknowns, reverse)
+        sizes = _sizes(system, iterate)
+        error, noise = _errors(changes, sizes).max(), ratio(changes.state, sizes.state)
+        return trial._replace(
+            error=max(trial.error, float(error) / _SECOND_SLACK),
+            noise=max(trial.noise, noise / _SECOND_SLACK),
+        )
+
+    def _estimate(
+        self, system: System, unknowns: np.ndarray, inverse: Operator
+    ) -> tuple[Iterate, np.ndarray, _Sizes]:
+        """The iterate, the change that `inverse` proposes for it, and the sizes of that change."""
+        iterate = _residuals(system, unknowns, residual := aligned_empty(unknowns.size))
+        require_representable(system.partition.ranks.everyone, residual, unknowns)
+        change = inverse @ np.negative(residual, out=residual)
+        del residual
+        homogeneous = system.homogeneous()
+        return iterate, change, _sizes(homogeneous, self.recover(homogeneous, change))
 
     def _correct(
         self,
@@ -164,8 +186,7 @@ class Optimality(Formulation):
             image = matrix.apply((x.reshape(shape) / weights).ravel()).reshape(shape)
             return np.multiply(image, weights, out=image).ravel()
 
-        # With a penalty, P⁻¹ can be nearly singular, and a long cycle hides the residual there.
-        if self.directions < most_directions(system, self.tools) or self.tools.structure.stiff_rows:
+        if self.directions < most_directions(system, self.tools):
             limit = min(limit, CYCLE)
         how = settings(
             "gmres", reduction, limit, self.tools.vectors // 2, reorthogonalize=limit > CYCLE

@@ -8,7 +8,7 @@ from ddprec.arrays import largest, summed
 from ddprec.runtime.ranks import together
 
 from .. import costs
-from ..time.basis import Seed, first_basis
+from ..time.basis import Seed, extended, first_basis
 from ..time.model import Model, Projected, lift, project
 from ..time.modes import all_modes
 from .interface import Tools
@@ -16,6 +16,7 @@ from .system import System
 
 _THIN = 0.1  # a control or an output on less than this part of the unknowns is like a few of them
 _FEEDBACK = 1e-6  # q g against the square of the rate of growth, at least
+_INSTANT = 1e-3  # of a step: long for a stiff row, and short for the others
 _MATRICES_PER_STEP = 15  # that a model holds if its steps differ
 
 
@@ -74,10 +75,16 @@ def starting_basis(system: System, tools: Tools) -> np.ndarray:
 def shared(system: System, tools: Tools, basis: np.ndarray) -> np.ndarray:
     """The span of the first rank's `basis` as Ritz vectors of K, on all ranks in time.
 
-    The few directions that meet stiff rows, as of a penalty, then stand apart. Mixed into the
-    others, they would drown all the model's entries in their rounding errors.
+    A direction that is small but not zero on stiff rows, as of a penalty, would have to be huge
+    elsewhere to meet their values. So those rows first relax, unless the basis is complete. There,
+    Ritz vectors keep them apart, so that they do not drown the model's entries in rounding errors.
     """
-    basis = np.ascontiguousarray(basis)
+    basis, step = np.ascontiguousarray(basis), tools.shift.uniform
+    if tools.structure.stiff_rows and basis.shape[1] < tools.structure.unknowns:
+        instant = step.over(_INSTANT * step.duration)
+        for _ in range(3):
+            basis = instant(basis, transpose=True)
+        basis = extended(step.mass, basis[:, :0], basis)
     rates = tools.shift.stiffness.rates.inner(basis, basis)
     basis = basis @ np.linalg.eigh(rates + rates.T)[1]
     return np.ascontiguousarray(system.partition.comm.bcast(basis))

@@ -18,6 +18,7 @@ from .linear import solve_linear
 
 _FORCING, _TIGHTEST = 0.05, 1e-4  # a solve's reduction, at first and after many stalls
 _STALL = 0.85  # a step that leaves more of the gap has stalled
+_PATIENCE, _TIGHTENING = 3, 3.0  # after so many stalls, each solve is so much tighter than the last
 _TO_BOUNDARY = 0.95  # the most of a slack or a multiplier that one step takes away
 _BOLDNESS = 5  # a step's length, against the longest that no entry would have to cut short
 _SIGNS = np.array([1.0, -1.0])[:, None, None]  # of the change in each slack, as z rises
@@ -78,8 +79,8 @@ def central_path(
         earlier, gaps = gap, [each.gap for each in barriers]
         gap = total(everyone, float(np.vdot(partition.weights, gaps)))
         stalls += gap > _STALL * earlier
-        if stalls > 3:  # then the solves' errors are in the way, as with point sensors
-            rough = rough._replace(reduction=max(rough.reduction / 3, _TIGHTEST))
+        if stalls > _PATIENCE:  # then the solves' errors are in the way, as with point sensors
+            rough = rough._replace(reduction=max(rough.reduction / _TIGHTENING, _TIGHTEST))
         centring = min(max((1 - min(primal, dual)) ** 2, 0.05), 0.5)
         outcome = outcome._replace(iterate=iterate)
         del step, pairs

@@ -5,7 +5,7 @@ import numpy as np
 from ddprec import KrylovResult
 from ddprec.arrays import add_multiple
 
-from ..formulations.interface import Formulation
+from ..formulations.interface import Formulation, Trial
 from ..formulations.system import Iterate, System
 from ..progress import Progress
 from .interface import Accuracy, Outcome, no_convergence
@@ -25,7 +25,14 @@ def solve_linear(
 ) -> Outcome:
     rtol, last = accuracy.rtol, progress.iterations + accuracy.limit
     unknowns = formulation.first(system) if start is None else formulation.unknowns(start)
-    trial = formulation.assess(system, unknowns, judged=not accuracy.reduction)
+
+    def assess(judged: bool = True) -> Trial:
+        trial = formulation.assess(system, unknowns, judged)
+        if unknowns is None or min(trial.error / _NEAR, trial.noise) > rtol:
+            return trial
+        return formulation.confirmed(system, unknowns, trial)
+
+    trial = assess(judged=not accuracy.reduction)
     rough, doubt, stalls = accuracy.reduction * trial.error, 1.0, 0
     run: KrylovResult | None = None
     while True:
@@ -56,12 +63,13 @@ def solve_linear(
             add_multiple(unknowns, 1, run.solution)
         if run.converged and rough > rtol:
             return Outcome(formulation.recover(system, unknowns), progress.history[-1], formulation)
-        trial, rate = formulation.assess(system, unknowns, judged=True), _rate(run)
+        trial, rate = assess(), _rate(run)
         stalls = stalls + 1 if run.converged and not trial.error < earlier / 2 else 0
         if not run.converged and rate > _SLOW and progress.iterations < last:
             better = formulation.strengthened(system, trial)
             if better is not formulation:
-                formulation, trial, rate = better, better.assess(system, unknowns, judged=True), 0.0
+                formulation = better
+                trial, rate = assess(), 0.0
         # Slow convergence shows eigenvalues down to ((1 − rate)/(1 + rate))², which hide error.
         doubt = max((1 + rate) / (1 - rate) / 4, 1)
 

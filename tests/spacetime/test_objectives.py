@@ -1,7 +1,6 @@
 """Outputs, few inputs, final and initial states, and bounds, against a direct solve."""
 
 import runpy
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from launch import needs_dolfinx, run_script
 
-from ddprec import ConvergenceError
 from spacetime import ControlProblem, costs, gallery, solve
+from spacetime.formulations import reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore:the estimated error stalls")
 
@@ -176,9 +175,9 @@ def test_the_schur_system_is_refused_where_there_is_none():
 
 
 @needs_dolfinx
-def test_a_penalty_with_a_basis_that_cannot_grow_is_right_or_fails(monkeypatch, tmp_path):
-    """The example asserts its objective. Long cycles of GMRES missed it by 0.2%."""
+def test_a_poor_model_that_cannot_grow_gives_the_right_answer(monkeypatch, tmp_path):
+    """The example asserts its objective. On unrelaxed directions one estimate alone is 0.2% off."""
     monkeypatch.setattr(costs, "MOST_DIRECTIONS", 164)
+    monkeypatch.setattr(reduction, "_INSTANT", 0.0)
     monkeypatch.chdir(tmp_path)
-    with suppress(ConvergenceError):
-        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dirichlet_control.py"))
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dirichlet_control.py"))
