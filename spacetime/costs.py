@@ -41,6 +41,7 @@ DIRECTIONS_PER_STEP = 1  # beyond which a low-rank basis costs more than the ite
 DIRECTIONS_PER_RANK = 2.2  # of the data, which a low-rank basis usually needs
 DEMANDING = 1.8  # times as many, if the state must follow its target in a flow or with a small ω
 OPTIMALITY = 2.5  # a solve on the optimality system, against one on the Schur system
+RENEWED_MODEL = 3000  # directions cubed over unknowns, at which a new model costs ten iterations
 POLE_RATIO = 30  # between the lengths of the steps that enrich a low-rank basis
 DRIVEN_RATE = 8  # of 1/√ω: the rate below which a mode is corrected in every step
 DEFLATED_RATE = 2.2  # of 1/√ω: the least rate outside the modes, for plain sweeps to converge fast

@@ -25,7 +25,7 @@ from .interface import (
     ratio,
     require_representable,
 )
-from .reduction import most_directions, reduced_inverse, shared, starting_basis
+from .reduction import most_grown, reduced_inverse, shared, starting_basis
 from .system import Iterate, System
 
 CYCLE = 12  # iterations, after which a basis that may still grow is judged
@@ -89,7 +89,7 @@ class Optimality(Formulation):
     def strengthened(self, system: System, trial: Trial) -> Self:
         """The basis takes the directions in which the error has stayed."""
         partition, mass, count = system.partition, system.mass.matrix, self.basis.shape[1]
-        added = min(max(count // 2, 32), most_directions(system, self.tools) - count)
+        added = min(max(count // 2, 32), most_grown(system, self.tools) - count)
         if added <= 0 or trial.missed is None:
             return self
         parts = _halves(system, trial.missed)
@@ -186,7 +186,7 @@ class Optimality(Formulation):
             image = matrix.apply((x.reshape(shape) / weights).ravel()).reshape(shape)
             return np.multiply(image, weights, out=image).ravel()
 
-        if self.directions < most_directions(system, self.tools):
+        if self.directions < most_grown(system, self.tools):
             limit = min(limit, CYCLE)
         how = settings(
             "gmres", reduction, limit, self.tools.vectors // 2, reorthogonalize=limit > CYCLE

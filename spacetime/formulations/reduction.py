@@ -97,3 +97,10 @@ def most_directions(system: System, tools: Tools) -> int:
     differ = structure.bounded or not (structure.constant and structure.even)
     most = (room / (_MATRICES_PER_STEP * structure.stages)) ** 0.5 if differ else room
     return int(min(max(most, 16), costs.MOST_DIRECTIONS, structure.unknowns))
+
+
+def most_grown(system: System, tools: Tools) -> int:
+    """With bounds, each outer step makes a new model. That must not outweigh its iterations."""
+    affordable = int((costs.RENEWED_MODEL * tools.structure.unknowns) ** (1 / 3))
+    most = most_directions(system, tools)
+    return min(most, affordable) if tools.structure.bounded else most

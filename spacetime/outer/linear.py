@@ -28,12 +28,13 @@ def solve_linear(
 
     def assess(judged: bool = True) -> Trial:
         trial = formulation.assess(system, unknowns, judged)
-        if unknowns is None or min(trial.error / _NEAR, trial.noise) > rtol:
-            return trial
-        return formulation.confirmed(system, unknowns, trial)
+        if unknowns is not None and (trial.error <= rtol or trial.noise <= _ROUNDING or stalls):
+            return formulation.confirmed(system, unknowns, trial)
+        return trial
 
+    doubt, stalls = 1.0, 0
     trial = assess(judged=not accuracy.reduction)
-    rough, doubt, stalls = accuracy.reduction * trial.error, 1.0, 0
+    rough = accuracy.reduction * trial.error
     run: KrylovResult | None = None
     while True:
         error = progress.history[-1] = doubt * trial.error
