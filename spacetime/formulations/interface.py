@@ -72,6 +72,10 @@ class Formulation(ABC):
         """For other matrices on the same subdomains."""
         return replace(self, method=self.tools.couple(self.tools.shift.sweeps(system)))
 
+    def taught(self, renewed: Self) -> Self:
+        """This one, with what a `renewed` one has learnt for the next renewal."""
+        return self
+
     def strengthened(self, system: System, trial: Trial) -> Self:
         """After a slow Krylov solve: a better preconditioner, or else this one."""
         return self

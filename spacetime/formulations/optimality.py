@@ -86,6 +86,9 @@ class Optimality(Formulation):
         coarse = reduced_inverse(system, self.basis, shift.damping)
         return replace(super().renewed(system), coarse=coarse, feedback=shift.feedback(system))
 
+    def taught(self, renewed: Self) -> Self:
+        return replace(self, basis=renewed.basis)
+
     def strengthened(self, system: System, trial: Trial) -> Self:
         """The basis takes the directions in which the error has stayed."""
         partition, mass, count = system.partition, system.mass.matrix, self.basis.shape[1]

@@ -1,5 +1,6 @@
 """The shift σ in Ĵ = J + Δt σ M, which closes the loop between state and control."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,10 +80,9 @@ class Shift:
         own = stiffness.steady is self.stiffness.rates
         steady = self.typical.rates if own else stiffness.steady + self.matrix
         usual = self.matrix.entries.data[:, None]
-        changes = {
-            block: mass.scaled_values((self._rate(*pair) + self.damping) ** 0.5) - usual
-            for block, pair in self._exceptions(system).items()
-        }
+        changes = self._exceptions(
+            system, lambda q, g: mass.scaled_values((self._rate(q, g) + self.damping) ** 0.5) - usual
+        )
         rates = Series(steady, stiffness.changing + ((Changing(mass, changes),) if changes else ()))
         with together(system.partition.ranks.everyone):
             return Sweeps.of(system.partition, system.mass, rates, self.typical)
@@ -92,7 +92,7 @@ class Shift:
         # On a boundary, G P exceeds σ M for rough data. Where that outweighs K, sweeps overshoot.
         shares = np.where(self.held, costs.HELD_FEEDBACK, 1) * np.ones(system.partition.lanes)
         usual = -shares * self._gain(self.tracking, self.control)
-        own = {block: -shares * self._gain(*qg) for block, qg in self._exceptions(system).items()}
+        own = self._exceptions(system, lambda q, g: -shares * self._gain(q, g))
         return [own.get(block, usual) for block in range(len(system.partition.weights))]
 
     def _rate(self, tracking: np.ndarray, control: np.ndarray) -> np.ndarray:
@@ -104,8 +104,11 @@ class Shift:
         root = np.sqrt(self.slowest**2 + product) + self.slowest
         return np.divide(tracking, root, out=np.zeros(product.shape), where=product > 0)
 
-    def _exceptions(self, system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """q and g [unknown, lane] for the blocks with bounds, a final term or a free first step."""
+    def _exceptions(
+        self, system: System, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """A `function` of q and g [unknown, lane], for the blocks with bounds, a final term or a
+        free first step. Blocks in a row that share q and g share the result."""
         partition, mass = system.partition, system.mass.matrix
         tracking: dict[int, np.ndarray] = {}
         for misfit in system.misfits:
@@ -121,13 +124,12 @@ class Shift:
         if system.prior and partition.comm.rank == 0:
             first = np.eye(partition.lanes)[0] * partition.inverse_weights[0]
             control[0] = control.get(0, self.control) + np.outer(system.prior.strength(), first)
-        pairs = {
-            block: (tracking.get(block, self.tracking), control.get(block, self.control))
-            for block in sorted(tracking.keys() | control.keys())
-        }
-        ones = np.ones(partition.lanes)
-        return {
-            block: (q * ones, g * ones)
-            for block, (q, g) in pairs.items()
-            if any(mass.comm.allgather(bool(np.any(q * g != self.tracking * self.control))))
-        }
+        ones, found = np.ones(partition.lanes), dict[int, np.ndarray]()
+        for block in sorted(tracking.keys() | control.keys()):
+            q, g = tracking.get(block, self.tracking), control.get(block, self.control)
+            same = q is tracking.get(block - 1, self.tracking) and g is control.get(block - 1)
+            if same and block - 1 in found:
+                found[block] = found[block - 1]
+            elif any(mass.comm.allgather(bool(np.any(q * g != self.tracking * self.control)))):
+                found[block] = function(q * ones, g * ones)
+        return found

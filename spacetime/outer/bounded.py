@@ -62,6 +62,7 @@ class Bounded:
 
         aim = _FIRST_GAP
         path = central_path(formulation, system, self.bounds, free, accuracy, progress)
+        del rough, free, clipped, outside
         for outcome, gap, sides in islice(path, NEWTON_STEPS):
             gap /= system.objective(outcome.iterate) or 1
             if outcome.failure:

@@ -14,7 +14,7 @@ from ..formulations.interface import Formulation
 from ..formulations.system import Iterate, System
 from ..progress import Progress
 from .interface import Accuracy, Outcome
-from .linear import solve_linear
+from .linear import solve_renewed
 
 _FORCING, _TIGHTEST = 0.05, 1e-4  # a solve's reduction, at first and after many stalls
 _STALL = 0.85  # a step that leaves more of the gap has stalled
@@ -59,13 +59,15 @@ def central_path(
         for block, weights in zip(z, partition.weights, strict=True)
     ]
     iterate, centring, stalls, rough = free, 0.2, 0, accuracy._replace(reduction=_FORCING)
+    del free
     while True:
-        aim, (freedom, load) = centring * gap, np.empty((2, *z.shape))
+        aim, freedom, load = centring * gap, np.empty_like(z), np.empty_like(z)
         for block, barrier in enumerate(barriers):
             penalty, load[block] = barrier.newton_terms(aim)
             freedom[block] = ~pinned / (1 + penalty / (control.omega * mass))
         step = replace(system, control=Restrained.of(control, freedom, z, load))
-        outcome = solve_linear(formulation.renewed(step), step, iterate, rough, progress)
+        del freedom, load
+        outcome = solve_renewed(formulation, step, iterate, rough, progress)
         formulation = outcome.formulation
         progress.newton_steps += 1
 
@@ -74,15 +76,16 @@ def central_path(
         worst = np.array([_most(*each.shrinking(aim, new)) for each, new in pairs])
         primal, dual = (1 / max(largest(everyone, each) / _BOLDNESS, 1) for each in worst.T)
         sides = np.array([each.advance(aim, new, primal, dual) for each, new in pairs])
-        iterate = iterate.plus(primal, outcome.iterate.minus(iterate))
-        iterate = iterate._replace(control=z.clip(*bounds[:, :, None]))
+        if primal < 1:
+            outcome = outcome._replace(iterate=iterate.plus(primal, outcome.iterate.minus(iterate)))
+        iterate = outcome.iterate
+        z.clip(*bounds[:, :, None], out=iterate.control)
         earlier, gaps = gap, [each.gap for each in barriers]
         gap = total(everyone, float(np.vdot(partition.weights, gaps)))
         stalls += gap > _STALL * earlier
         if stalls > _PATIENCE:  # then the solves' errors are in the way, as with point sensors
             rough = rough._replace(reduction=max(rough.reduction / _TIGHTENING, _TIGHTEST))
         centring = min(max((1 - min(primal, dual)) ** 2, 0.05), 0.5)
-        outcome = outcome._replace(iterate=iterate)
         del step, pairs
         yield Centre(outcome, gap, partition.clear(np.where(pinned, 1, sides)))
 

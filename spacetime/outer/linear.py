@@ -75,6 +75,14 @@ def solve_linear(
         doubt = max((1 + rate) / (1 - rate) / 4, 1)
 
 
+def solve_renewed(
+    formulation: Formulation, system: System, start: Iterate, accuracy: Accuracy, progress: Progress
+) -> Outcome:
+    """With a preconditioner for this system alone, whose memory is free again afterwards."""
+    outcome = solve_linear(formulation.renewed(system), system, start, accuracy, progress)
+    return outcome._replace(formulation=formulation.taught(outcome.formulation))
+
+
 def _rate(run: KrylovResult) -> float:
     if run.iterations == 0 or not run.history[-1] < run.history[0]:
         return 0.0 if run.iterations == 0 else 0.999

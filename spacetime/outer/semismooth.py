@@ -12,7 +12,7 @@ from ..formulations.interface import FIELD_SLACK, Formulation, ratio
 from ..formulations.system import Iterate, System
 from ..progress import Progress
 from .interface import Accuracy, Outcome
-from .linear import solve_linear
+from .linear import solve_linear, solve_renewed
 
 _FORCING = 0.1
 
@@ -39,14 +39,13 @@ def settle(
     lower, upper = bounds[0, :, None], bounds[1, :, None]
     rough = accuracy._replace(reduction=_FORCING) if guess is None else accuracy
     sides = _sides(system, bounds, iterate, 0)[0] if guess is None else guess
-    best = np.inf
+    best, solve = np.inf, solve_renewed if renew else solve_linear
     while patience:
         control = Restrained.of(
             system.control, 1.0 * (sides == 0), np.where(sides > 0, upper, lower)
         )
         step, earlier = replace(system, control=control), iterate.control
-        formulation = formulation.renewed(step) if renew else formulation
-        outcome = solve_linear(formulation, step, iterate, rough, progress)
+        outcome = solve(formulation, step, iterate, rough, progress)
         iterate, formulation = outcome.iterate, outcome.formulation
         progress.newton_steps += 1
         inside = iterate._replace(control=iterate.control.clip(lower, upper))

@@ -149,11 +149,12 @@ def solve(
         x = fma(load(reciprocals, column * lanes, width), x, nothing)
         store(work, column * lanes, fma(-1.0, x, nothing))
     for column in range(size - 1, -1, -1):
-        x = load(work, column * lanes, width)
+        x, y = load(work, column * lanes, width), nothing  # two sums, so that neither waits
         for p in range(at(starts, column + 1) - 1, at(starts, column), -1):
             prefetch(upper, p * lanes - 1024, line)
-            x = fma(widened(upper, p * lanes, width), load(work, at(rows, p) * lanes, width), x)
-        store(work, column * lanes, x)
+            known = load(work, at(rows, p) * lanes, width)
+            x, y = y, fma(widened(upper, p * lanes, width), known, x)
+        store(work, column * lanes, fma(1.0, x, y))
     for row in range(size):
         prefetch(out, (row + 16) * stride + first, width)
         store(out, row * stride + first, load(work, at(place, row) * lanes, width))

@@ -37,8 +37,14 @@ def run_solvers(
     most = _affordable(elimination, 1 if symmetric else 2, durations.size, memory) / lanes
 
     def path(steps: int) -> np.ndarray:
-        pairs = pairwise(map(signatures, slots))
-        return np.cumsum([0, *(difference(*pair, steps) for pair in pairs)])
+        new = [0] + [
+            place
+            for place, (before, slot) in enumerate(pairwise(slots), start=1)
+            if not (rates.repeats(before, slot) and np.all(durations[before] == durations[slot]))
+        ]
+        gains, pairs = np.zeros(len(slots)), pairwise(signatures(slots[place]) for place in new)
+        gains[new[1:]] = [difference(*pair, steps) for pair in pairs]
+        return np.cumsum(gains)
 
     runs = _runs(path(costs.SHORT_RUN), costs.CLOSE_STEPS, costs.SHORT_RUN)
     if lagged := len(runs) > most:
@@ -87,12 +93,13 @@ def _mean_terms(mass: Matrix, rates: Series, durations: np.ndarray, run: list[in
         Term(mass, mass.entries.data[:, None], np.ones(durations.shape[1])),
         Term(rates.steady, rates.steady.entries.data[:, None], durations[run].mean(axis=0)),
     ]
-    return terms + [
-        Term(pattern, values[slot], durations[slot] / len(run))
-        for pattern, values in rates.changing
-        for slot in run
-        if slot in values
-    ]
+    for pattern, values in rates.changing:
+        sharing: dict[int, list[int]] = {}
+        for slot in sorted(values.keys() & run):
+            sharing.setdefault(id(values[slot]), []).append(slot)
+        for same in sharing.values():
+            terms.append(Term(pattern, values[same[0]], durations[same].sum(axis=0) / len(run)))
+    return terms
 
 
 def _product(terms: Sequence[Term], x: np.ndarray) -> np.ndarray:

@@ -57,6 +57,10 @@ class Series:
     def changes_in(self, block: int) -> bool:
         return any(block in term.values for term in self.changing)
 
+    def repeats(self, block: int, other: int) -> bool:
+        """Whether the two blocks share their storage, and so are equal."""
+        return all(term.values.get(block) is term.values.get(other) for term in self.changing)
+
     def multiply(
         self,
         block: int,
