@@ -19,8 +19,9 @@ from .linear import solve_renewed
 _FORCING, _TIGHTEST = 0.05, 1e-4  # a solve's reduction, at first and after many stalls
 _STALL = 0.85  # a step that leaves more of the gap has stalled
 _PATIENCE, _TIGHTENING = 3, 3.0  # after so many stalls, each solve is so much tighter than the last
-_TO_BOUNDARY = 0.95  # the most of a slack or a multiplier that one step takes away
-_BOLDNESS = 5  # a step's length, against the longest that no entry would have to cut short
+_TO_BOUNDARY = 0.8  # the most of a slack or a multiplier that one step takes away
+_BOLDNESS = 30  # a step's length, against the longest that no entry would have to cut short
+_CENTRING = 0.1, 0.5  # the part of the gap that a step aims to leave, after a full step and at most
 _SIGNS = np.array([1.0, -1.0])[:, None, None]  # of the change in each slack, as z rises
 
 
@@ -85,7 +86,7 @@ def central_path(
         stalls += gap > _STALL * earlier
         if stalls > _PATIENCE:  # then the solves' errors are in the way, as with point sensors
             rough = rough._replace(reduction=max(rough.reduction / _TIGHTENING, _TIGHTEST))
-        centring = min(max((1 - min(primal, dual)) ** 2, 0.05), 0.5)
+        centring = np.clip((1 - min(primal, dual)) ** 2, *_CENTRING)
         del step, pairs
         yield Centre(outcome, gap, partition.clear(np.where(pinned, 1, sides)))
 
