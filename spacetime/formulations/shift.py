@@ -81,7 +81,8 @@ class Shift:
         steady = self.typical.rates if own else stiffness.steady + self.matrix
         usual = self.matrix.entries.data[:, None]
         changes = self._exceptions(
-            system, lambda q, g: mass.scaled_values((self._rate(q, g) + self.damping) ** 0.5) - usual
+            system,
+            lambda q, g: mass.scaled_values((self._rate(q, g) + self.damping) ** 0.5) - usual,
         )
         rates = Series(steady, stiffness.changing + ((Changing(mass, changes),) if changes else ()))
         with together(system.partition.ranks.everyone):

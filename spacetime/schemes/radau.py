@@ -1,10 +1,11 @@
 """Radau IIA with two stages: third order, and it damps stiff modes as Euler does."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 
 from ..space.interface import Solver
+from ..space.likeness import Signatures, difference
 from ..space.matrix import Matrix
 from ..space.resolvent import Resolvent
 from ..space.series import Changing, Series
@@ -29,14 +30,22 @@ class Radau(Scheme):
         ]
 
     def _solvers(self, typical: Resolvent, rates: Series, durations: np.ndarray) -> list[Solver]:
-        """One exact factor for both stages if all steps are alike, and else real solves."""
-        space = typical.space.stacked(2)
+        """Real solves for the mean of both stages, unless their joint matrix is factorised. That
+        is done if all steps are alike, and where the stages are too far apart for a mean."""
+        space, joint = typical.space.stacked(2), dict[int, Solver]()
         if space and not rates.changing and np.ptp(durations) == 0:
             decay = rates.steady.stacked(np.diag(self.weights * durations[0, 0]))
             return [space.solver(typical.mass.stacked(self.derivative) + decay)] * len(durations)
+        if space and (apart := _far_apart(typical.mass, rates, durations)):
+            matrices = typical.mass.stacked(self.derivative), rates.stacked(self.weights)
+            joint = dict(
+                zip(apart, space.lane_solvers(*matrices, durations, apart) or (), strict=False)
+            )
         shorter = typical.over(_POLE * typical.duration)
-        solvers = step_solvers(shorter, _mean_of_stages(rates), _POLE * durations)
-        return [_RealSolves(solver, typical.mass) for solver in solvers]
+        solvers = step_solvers(shorter, _mean_of_stages(rates, joint), _POLE * durations)
+        return [
+            joint.get(slot) or _RealSolves(each, typical.mass) for slot, each in enumerate(solvers)
+        ]
 
 
 class _RealSolves(Solver):
@@ -61,11 +70,21 @@ class _RealSolves(Solver):
             self._solver.solve(self._mass.multiply(block, load, base=load), result, transpose)
 
 
-def _mean_of_stages(rates: Series) -> Series:
+def _far_apart(mass: Matrix, rates: Series, durations: np.ndarray) -> list[int]:
+    """The slots whose stages differ widely, as where a control meets its bound in only one."""
+    if not rates.changing:
+        return []
+    signatures = Signatures(mass, rates, durations.repeat(2, axis=0))
+    gaps = [difference(signatures(2 * k), signatures(2 * k + 1)) for k in range(len(durations))]
+    return np.flatnonzero(np.max(mass.comm.allgather(gaps), axis=0) > 1).tolist()
+
+
+def _mean_of_stages(rates: Series, without: Container[int]) -> Series:
     def merged(values: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
         means: dict[int, np.ndarray] = {}
         for block, each in values.items():
-            means[block // 2] = means.get(block // 2, 0) + each / 2
+            if block // 2 not in without:
+                means[block // 2] = means.get(block // 2, 0) + each / 2
         return means
 
     terms = (Changing(pattern, merged(values)) for pattern, values in rates.changing)
