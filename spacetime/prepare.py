@@ -16,6 +16,7 @@ from .coupling import first_fit
 from .data import ProblemData
 from .discrete import Operators, spare_vectors
 from .formulations import FORMULATIONS
+from .formulations.following import Spill, homes
 from .formulations.interface import Formulation, Tools
 from .formulations.shift import Shift
 from .formulations.system import System
@@ -88,7 +89,9 @@ def _formulate(
             return _formulate("optimality", data, options, operators, ranks)
         if slowest is not None and _tunes_shift(options, structure, operators):
             shift = replace(shift, slowest=max(ranks.time.bcast(slowest), 0))
-        shift = replace(shift, run=_run(data, shift))
+        if structure.bounded:
+            spill, at = Spill(operators.step, shift.rate), homes(operators.control.operator)
+            shift = replace(shift, run=_run(data, shift), spill=spill, homes=at)
     return name, shift, structure
 
 

@@ -75,7 +75,13 @@ class Control:
         """B (ω M_c)⁻¹ Bᵀ times a block."""
         return self.operator @ self.mass.solve(self.operator.T @ block, 1 / self.omega)
 
-    def project(self, weights: np.ndarray, basis: np.ndarray) -> Projected:
+    @property
+    def projects_roughly(self) -> bool:
+        """Whether `project` may save much time by an approximation."""
+        return False
+
+    def project(self, weights: np.ndarray, basis: np.ndarray, exactly: bool) -> Projected:
+        """Vᵀ G V."""
         return Projected(weights, summed(self.operator.comm, basis.T @ self.load(basis)))
 
     def strength(self, state_mass: Matrix, free: np.ndarray | float = 1.0) -> np.ndarray:
@@ -88,8 +94,13 @@ class Control:
         whole_rows, whole_diagonals = _reach(state_mass, state_mass, 1.0)
         return np.minimum(by_rows / whole_rows, 4 * by_diagonals / whole_diagonals) / self.omega
 
-    def changing_strengths(self, state_mass: Matrix, run: int) -> dict[range, np.ndarray]:
-        """For the blocks where `strength` does not hold, what does. A `run` of them shares one."""
+    def changing_strengths(
+        self, state_mass: Matrix, run: int, homes: Matrix | None
+    ) -> dict[range, np.ndarray]:
+        """For the blocks where `strength` does not hold, what does. A `run` of them shares one.
+
+        With `homes`, each control counts at that one unknown alone.
+        """
         return {}
 
 

@@ -46,11 +46,16 @@ class Restrained(Control):
         control = self._solve(self.pull(adjoint))
         return control if self.offset is None else np.add(control, self.offset, out=control)
 
-    def project(self, weights: np.ndarray, basis: np.ndarray) -> Projected:
-        """Exact for a diagonal M_c, and for few controls. Else each moment would need a solve for
-        each direction, so the answers without restraint are scaled down where they are held."""
+    @property
+    def projects_roughly(self) -> bool:
+        return not (self.few or self.mass.matrix.lumped)
+
+    def project(self, weights: np.ndarray, basis: np.ndarray, exactly: bool) -> Projected:
+        """With a consistent M_c, each moment needs a solve for each direction. Unless it must be
+        `exactly` right, the answers without restraint are scaled down where they are held. For a
+        diagonal M_c that is exact."""
         mass, pulls = self.mass.matrix, self.operator.T @ basis
-        if self.few:
+        if self.few or (exactly and self.projects_roughly):
             return self._project_exactly(weights, pulls)
         free = self.mass.solve(pulls.copy())
         # M_c ≈ spread × its diagonal on these answers. A norm of derivatives has far less.
@@ -71,12 +76,18 @@ class Restrained(Control):
             matrices[..., column] = answers.transpose(0, 2, 1) @ pulls
         return Projected(weights, summed(self.operator.comm, matrices))
 
-    def changing_strengths(self, state_mass: Matrix, run: int) -> dict[range, np.ndarray]:
+    def changing_strengths(
+        self, state_mass: Matrix, run: int, homes: Matrix | None
+    ) -> dict[range, np.ndarray]:
         blocks = range(len(self.freedom))
         runs = [blocks[first : first + run] for first in blocks[::run]]
         # The shift is about the root of a strength, so that is what a run takes the mean of.
         means = np.hstack([np.sqrt(self.freedom[each]).mean(axis=0) ** 2 for each in runs])
-        return dict(zip(runs, np.hsplit(self.strength(state_mass, means), len(runs)), strict=True))
+        if homes:
+            strengths = self.strength(state_mass) * (homes @ means)
+        else:
+            strengths = self.strength(state_mass, means)
+        return dict(zip(runs, np.hsplit(strengths, len(runs)), strict=True))
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
         """H⁻¹ load, which it overwrites. With a unit diagonal, H is no worse than M_c for CG."""

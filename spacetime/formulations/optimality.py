@@ -73,6 +73,7 @@ class Optimality(Formulation):
     basis: np.ndarray
     coarse: Operator | None
     feedback: list[np.ndarray]
+    exactly: bool = False  # whether the model must hold the control's restraint exactly
     vectors = 24
 
     @classmethod
@@ -83,14 +84,19 @@ class Optimality(Formulation):
 
     def renewed(self, system: System) -> Self:
         shift = self.tools.shift
-        coarse = reduced_inverse(system, self.basis, shift.damping)
+        coarse = reduced_inverse(system, self.basis, shift.damping, self.exactly)
         return replace(super().renewed(system), coarse=coarse, feedback=shift.feedback(system))
 
     def taught(self, renewed: Self) -> Self:
-        return replace(self, basis=renewed.basis)
+        return replace(self, basis=renewed.basis, exactly=renewed.exactly)
 
     def strengthened(self, system: System, trial: Trial) -> Self:
-        """The basis takes the directions in which the error has stayed."""
+        """The basis takes the directions in which the error has stayed. Before that, a model
+        with an approximate restraint gets the true one."""
+        damping = self.tools.shift.damping
+        if self._is_rough(system):
+            coarse = reduced_inverse(system, self.basis, damping, exactly=True)
+            return replace(self, coarse=coarse, exactly=True)
         partition, mass, count = system.partition, system.mass.matrix, self.basis.shape[1]
         added = min(max(count // 2, 32), most_grown(system, self.tools) - count)
         if added <= 0 or trial.missed is None:
@@ -98,8 +104,11 @@ class Optimality(Formulation):
         parts = _halves(system, trial.missed)
         sketch = np.hstack([directions(partition, mass, part, added) for part in parts])
         basis = shared(system, self.tools, extended(mass, self.basis, sketch, added))
-        coarse = reduced_inverse(system, basis, self.tools.shift.damping)
+        coarse = reduced_inverse(system, basis, damping, self.exactly)
         return replace(self, basis=basis, coarse=coarse)
+
+    def _is_rough(self, system: System) -> bool:
+        return self.coarse is not None and system.control.projects_roughly and not self.exactly
 
     @property
     def directions(self) -> int:
@@ -189,7 +198,7 @@ class Optimality(Formulation):
             image = matrix.apply((x.reshape(shape) / weights).ravel()).reshape(shape)
             return np.multiply(image, weights, out=image).ravel()
 
-        if self.directions < most_grown(system, self.tools):
+        if self.directions < most_grown(system, self.tools) or self._is_rough(system):
             limit = min(limit, CYCLE)
         how = settings(
             "gmres", reduction, limit, self.tools.vectors // 2, reorthogonalize=limit > CYCLE

@@ -20,7 +20,9 @@ _INSTANT = 1e-3  # of a step: long for a stiff row, and short for the others
 _MATRICES_PER_STEP = 15  # that a model holds if its steps differ
 
 
-def reduced_inverse(system: System, basis: np.ndarray, growth: float) -> Operator | None:
+def reduced_inverse(
+    system: System, basis: np.ndarray, growth: float, exactly: bool = False
+) -> Operator | None:
     """V A₀⁻¹ Vᵀ, where A₀ is the optimality system projected on the basis V."""
     if basis.shape[1] == 0:
         return None
@@ -35,7 +37,7 @@ def reduced_inverse(system: System, basis: np.ndarray, growth: float) -> Operato
 
     with partition.clock.phase("setup"):
         weight = [Projected(shares, projected(goal.load)) for goal, shares, _ in system.misfits]
-        gain = [system.control.project(weights, basis)]
+        gain = [system.control.project(weights, basis, exactly)]
         prior = projected(system.prior.load) if system.prior else None
         if growth:
             # Without any feedback, a long segment's matrices would grow past all precision.

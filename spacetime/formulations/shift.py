@@ -13,6 +13,7 @@ from ..space.matrix import Matrix
 from ..space.resolvent import Resolvent
 from ..space.series import Changing, Series
 from ..time.sweeps import Sweeps
+from .following import Spill
 from .system import System
 
 
@@ -25,7 +26,8 @@ class Shift:
     eigenvalues of Ŝ⁻¹S in [½, 1]. The true κ lifts ½ to 1/(1 + σ²ω).
 
     `typical` is a mean step for the `stiffness` with this shift. `damping` is added to it where the
-    state could still grow. Where bounds change the shift, a `run` of blocks shares its mean.
+    state could still grow. Where bounds change the shift, a `run` of blocks shares its mean,
+    it may `spill` over its jumps, and the controls may have `homes`. See `following`.
 
     At a bound g vanishes and the feedback σ/g would soar. Its jumps would spoil closed-loop sweeps,
     so it is found as if the control kept the part `floor` of its strength.
@@ -37,6 +39,8 @@ class Shift:
     slowest: float = 0.0
     damping: float = 0.0
     run: int = 1
+    spill: Spill | None = None
+    homes: Matrix | None = None
     floor: float = 0.0
 
     @cached_property
@@ -80,10 +84,14 @@ class Shift:
         own = stiffness.steady is self.stiffness.rates
         steady = self.typical.rates if own else stiffness.steady + self.matrix
         usual = self.matrix.entries.data[:, None]
-        changes = self._exceptions(
-            system,
-            lambda q, g: mass.scaled_values((self._rate(q, g) + self.damping) ** 0.5) - usual,
-        )
+
+        def change(tracking: np.ndarray, control: np.ndarray) -> np.ndarray:
+            rate = self._rate(tracking, control)
+            rate = (self.spill(rate) if self.spill else rate) + self.damping
+            values = mass.values_times(rate) if self.homes else mass.scaled_values(rate**0.5)
+            return values - usual
+
+        changes = self._exceptions(system, change)
         rates = Series(steady, stiffness.changing + ((Changing(mass, changes),) if changes else ()))
         with together(system.partition.ranks.everyone):
             return Sweeps.of(system.partition, system.mass, rates, self.typical)
@@ -120,7 +128,7 @@ class Shift:
                 )
                 tracking[block] = tracking.get(block, self.tracking) + extra
         matched = any(mass.comm.allgather(bool(self.control.any())))
-        runs = system.control.changing_strengths(mass, self.run) if matched else {}
+        runs = system.control.changing_strengths(mass, self.run, self.homes) if matched else {}
         control = {block: strength for run, strength in runs.items() for block in run}
         if system.prior and partition.comm.rank == 0:
             first = np.eye(partition.lanes)[0] * partition.inverse_weights[0]

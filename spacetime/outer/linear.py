@@ -66,11 +66,12 @@ def solve_linear(
             return Outcome(formulation.recover(system, unknowns), progress.history[-1], formulation)
         trial, rate = assess(), _rate(run)
         stalls = stalls + 1 if run.converged and not trial.error < earlier / 2 else 0
-        if not run.converged and rate > _SLOW and progress.iterations < last:
+        stuck = stalls and trial.error > _NEAR * rtol and trial.noise > rtol
+        if (stuck or (not run.converged and rate > _SLOW)) and progress.iterations < last:
             better = formulation.strengthened(system, trial)
             if better is not formulation:
                 formulation = better
-                trial, rate = assess(), 0.0
+                trial, rate, stalls = assess(), 0.0, 0
         # Slow convergence shows eigenvalues down to ((1 − rate)/(1 + rate))², which hide error.
         doubt = max((1 + rate) / (1 - rate) / 4, 1)
 

@@ -148,8 +148,21 @@ class Matrix:
 
     def scaled_values(self, scales: np.ndarray) -> np.ndarray:
         """The values [entry, lane] of D A D, for each lane's D."""
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.entries.indptr))
-        return self.entries.data[:, None] * scales[rows] * scales[self.entries.indices]
+        return self.values_times(scales) * scales[self._entry_rows]
+
+    def values_times(self, scales: np.ndarray) -> np.ndarray:
+        """The values [entry, lane] of A D, for each lane's D."""
+        return self.entries.data[:, None] * scales[self.entries.indices]
+
+    def peaks(self) -> Matrix:
+        """One where an entry is the largest of its row, and else zero."""
+        sizes, tops = abs(self.entries.data), np.zeros(self.shape[0])
+        np.maximum.at(tops, self._entry_rows, sizes)
+        return self.with_values(1.0 * (sizes == tops[self._entry_rows]) * (sizes > 0))
+
+    @property
+    def _entry_rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.shape[0]), np.diff(self.entries.indptr))
 
     def with_values(self, values: np.ndarray) -> Matrix:
         """This pattern, with other values."""
@@ -170,8 +183,7 @@ class Matrix:
 
     @cached_property
     def _keys(self) -> np.ndarray:
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.entries.indptr))
-        return rows * self.entries.shape[1] + self.entries.indices
+        return self._entry_rows * self.entries.shape[1] + self.entries.indices
 
     @cached_property
     def _sorter(self) -> np.ndarray:

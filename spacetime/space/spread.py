@@ -102,10 +102,8 @@ class SpreadMatrix(Matrix):
         random = np.random.default_rng([seed, 0])
         return random.uniform(-1, 1, (self.whole_shape[0], columns))[self.rows.numbers]
 
-    def scaled_values(self, scales: np.ndarray) -> np.ndarray:
-        wide = self.halo.extended(scales)
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.entries.indptr))
-        return self.entries.data[:, None] * wide[rows] * wide[self.halo.indices]
+    def values_times(self, scales: np.ndarray) -> np.ndarray:
+        return self.entries.data[:, None] * self.halo.extended(scales)[self.halo.indices]
 
     def stacked(self, factors: np.ndarray) -> Matrix:
         """Each rank holds its own rows of one stage after another."""
