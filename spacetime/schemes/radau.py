@@ -9,12 +9,13 @@ from ..space.likeness import Signatures, difference
 from ..space.matrix import Matrix
 from ..space.resolvent import Resolvent
 from ..space.series import Changing, Series
-from ..space.stepping import step_solvers
+from ..space.stepping import own_solvers, step_solvers
 from .interface import Scheme, Step
 from .lagged import LaggedStep
 
 _BUTCHER = np.array([[5 / 12, -1 / 12], [3 / 4, 1 / 4]])
 _POLE = 6**-0.5  # γ, the size of the eigenvalues of the Butcher matrix
+_PIVOTS = np.array([9 / 8, 1.0])  # of T
 
 
 class Radau(Scheme):
@@ -30,21 +31,22 @@ class Radau(Scheme):
         ]
 
     def _solvers(self, typical: Resolvent, rates: Series, durations: np.ndarray) -> list[Solver]:
-        """Real solves for the mean of both stages, unless their joint matrix is factorised. That
-        is done if all steps are alike, and where the stages are too far apart for a mean."""
-        space, joint = typical.space.stacked(2), dict[int, Solver]()
+        """One exact factor for both stages if all steps are alike, and else real solves."""
+        space, mass = typical.space.stacked(2), typical.mass
         if space and not rates.changing and np.ptp(durations) == 0:
             decay = rates.steady.stacked(np.diag(self.weights * durations[0, 0]))
-            return [space.solver(typical.mass.stacked(self.derivative) + decay)] * len(durations)
-        if space and (apart := _far_apart(typical.mass, rates, durations)):
-            matrices = typical.mass.stacked(self.derivative), rates.stacked(self.weights)
-            joint = dict(
-                zip(apart, space.lane_solvers(*matrices, durations, apart) or (), strict=False)
-            )
+            return [space.solver(mass.stacked(self.derivative) + decay)] * len(durations)
+        apart = _far_apart(mass, rates, durations)
+        blocks = [2 * slot + stage for slot in apart for stage in (0, 1)]
+        lengths = np.kron(durations, (self.weights / _PIVOTS)[:, None])
+        own = own_solvers(typical, rates, lengths, blocks)
         shorter = typical.over(_POLE * typical.duration)
-        solvers = step_solvers(shorter, _mean_of_stages(rates, joint), _POLE * durations)
+        means = step_solvers(shorter, _mean_of_stages(rates, apart), _POLE * durations)
         return [
-            joint.get(slot) or _RealSolves(each, typical.mass) for slot, each in enumerate(solvers)
+            _StageByStage(own[2 * slot], own[2 * slot + 1], mass, self.derivative)
+            if slot in apart
+            else _RealSolves(mean, mass)
+            for slot, mean in enumerate(means)
         ]
 
 
@@ -68,6 +70,24 @@ class _RealSolves(Solver):
         for load, block, result in zip(loads, inner, out.reshape(stages.shape), strict=True):
             self._solver.solve(block, block, transpose)
             self._solver.solve(self._mass.multiply(block, load, base=load), result, transpose)
+
+
+class _StageByStage(Solver):
+    """Block elimination of the stages' matrix, with a solver for each stage's own R.
+
+    The second pivot leaves out the first stage's decay, which would take up to 3/8 of M from it.
+    """
+
+    def __init__(self, first: Solver, second: Solver, mass: Matrix, derivative: np.ndarray) -> None:
+        self._first, self._second, self._mass, self._derivative = first, second, mass, derivative
+
+    def solve(self, b: np.ndarray, out: np.ndarray, transpose: bool = False) -> None:
+        shares = (self._derivative.T if transpose else self._derivative) / _PIVOTS[:, None]
+        shape = (2, b.shape[0] // 2, b.shape[1])
+        (early, late), (one, two) = b.reshape(shape) / _PIVOTS[:, None, None], out.reshape(shape)
+        self._first.solve(early, one, transpose)
+        self._second.solve(self._mass.multiply(one, late, -shares[1, 0], late), two, transpose)
+        self._first.solve(self._mass.multiply(two, early, -shares[0, 1], early), one, transpose)
 
 
 def _far_apart(mass: Matrix, rates: Series, durations: np.ndarray) -> list[int]:

@@ -54,7 +54,7 @@ class DirectSpace(Space):
 
     def stacked(self, stages: int) -> Space:
         order = self.order[:, None] + self.order.size * np.arange(stages)
-        return DirectSpace(order.ravel(), max(self.capacity // stages**2, 1), self._memory)
+        return DirectSpace(order.ravel(), max(self.capacity // stages**2, 1))
 
 
 def _is_accurate(factor: Factor, matrix: Matrix) -> bool:

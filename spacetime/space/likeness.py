@@ -19,7 +19,7 @@ class Signatures:
         self._scales = 1 / np.array(sizes)[..., None]
         # A random sum of matrices is symmetric only if each is.
         mixture = np.random.default_rng(0).uniform(1, 2, durations.shape)
-        self.symmetric = mass.symmetric and rates.combination(mixture).symmetric
+        self.symmetric = rates.combination(mixture).symmetric
 
     def __call__(self, slot: int) -> np.ndarray:
         """[kind, unknown, lane]: Δt R's diagonal, row sums and product with noise, over M's.

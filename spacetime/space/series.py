@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -106,19 +105,6 @@ class Series:
             for pattern, values in self.changing
         )
         return Series(self.steady, tuple(terms))
-
-    def stacked(self, weights: np.ndarray) -> Series:
-        """A block for each step: its stages' matrices along the diagonal, times their `weights`."""
-        stages, terms = len(weights), []
-        for (pattern, values), stage in product(self.changing, range(stages)):
-            numbered = pattern.with_values(np.arange(1.0, pattern.entries.nnz + 1))
-            numbered = numbered.stacked(np.diag(np.eye(stages)[stage]))
-            numbers = numbered.entries.data.astype(int)  # zero where the pattern has been filled
-            shares = weights[stage] * (numbers > 0)[:, None]
-            own = (block for block in values if block % stages == stage)
-            steps = {block // stages: shares * values[block][numbers - 1] for block in own}
-            terms.append(Changing(numbered, steps))
-        return Series(self.steady.stacked(np.diag(weights)), tuple(terms))
 
     def projected(self, block: int, basis: np.ndarray, lanes: int) -> np.ndarray:
         """Vᵀ A V [lane, row, column] for one block."""

@@ -16,7 +16,14 @@ def step_solvers(typical: Resolvent, rates: Series, durations: np.ndarray) -> li
     steady = rates.steady is typical.rates and np.all(durations == typical.duration)
     slots = range(len(durations))
     others = [slot for slot in slots if not steady or rates.changes_in(slot)]
-    space, steps = typical.space, (typical.mass, rates, durations, others)
-    made = (space.lane_solvers(*steps) or grouped_solvers(space, *steps)) if others else []
-    own = dict(zip(others, made, strict=True))
+    own = own_solvers(typical, rates, durations, others)
     return [own.get(slot) or typical.solver for slot in slots]
+
+
+def own_solvers(
+    typical: Resolvent, rates: Series, durations: np.ndarray, slots: list[int]
+) -> dict[int, Solver]:
+    """The same for some `slots`, none of which shares the typical solver."""
+    space, steps = typical.space, (typical.mass, rates, durations, slots)
+    made = (space.lane_solvers(*steps) or grouped_solvers(space, *steps)) if slots else []
+    return dict(zip(slots, made, strict=True))

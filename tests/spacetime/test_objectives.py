@@ -1,6 +1,5 @@
 """Outputs, few inputs, final and initial states, and bounds, against a direct solve."""
 
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -102,14 +101,39 @@ def test_bounds_on_a_control_everywhere(omega, most):
     assert_optimal(result, problem, 1e-4)
 
 
+def with_a_consistent_mass(heat, points):
+    line = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(points - 2,) * 2) / 6
+    return vars(heat) | {"mass": heat.mass @ sparse.kron(line, line)}
+
+
+@pytest.mark.parametrize("scheme", ["euler", "radau"])
+def test_bounds_that_are_nearly_always_active_with_a_consistent_mass(scheme):
+    problem = with_a_consistent_mass(gallery.heat(11, 8, 1e-9, target="spot"), 11)
+    problem |= {"control_bounds": (-2, 25), "scheme": scheme}
+    result = solve(ControlProblem(**problem))
+    assert result.system == "schur" and result.iterations <= 200
+    assert_optimal(result, problem, 1e-4)
+
+
+def test_point_sensors_get_the_exact_restraint_of_a_consistent_mass():
+    heat, nodes = gallery.heat(10, 10, 1e-7, target="spot"), np.arange(3, 64, 15)
+    problem = with_a_consistent_mass(heat, 10) | {
+        "observation_operator": sparse.eye_array(64, format="csr")[nodes],
+        "target": lambda t: heat.target(t)[nodes],
+        "control_bounds": (-1, 3),
+    }
+    result = solve(ControlProblem(**problem))
+    assert result.iterations <= 200  # the approximate restraint takes 360
+    assert_optimal(result, problem, 1e-4)
+
+
 @pytest.mark.parametrize("lumped", [True, False])
 def test_bounds_on_a_control_everywhere_with_half_of_the_state_observed(monkeypatch, lumped):
     monkeypatch.setattr(costs, "SLOW_DIRECTIONS", 32)
     monkeypatch.setattr(costs, "MOST_DIRECTIONS", 32)
-    problem = vars(gallery.heat(11, 10, 1e-6, target="spot")) | {"control_bounds": (-2, 25)}
-    if not lumped:
-        line = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(9, 9)) / 6
-        problem["mass"] = problem["mass"] @ sparse.kron(line, line)
+    heat = gallery.heat(11, 10, 1e-6, target="spot")
+    problem = vars(heat) if lumped else with_a_consistent_mass(heat, 11)
+    problem = problem | {"control_bounds": (-2, 25)}
     seen = sparse.diags_array(1.0 * (np.arange(81) % 9 > 3))
     problem["observation_mass"] = seen @ problem["mass"] @ seen
     result = solve(ControlProblem(**problem))
@@ -175,9 +199,13 @@ def test_the_schur_system_is_refused_where_there_is_none():
 
 
 @needs_dolfinx
-def test_a_poor_model_that_cannot_grow_gives_the_right_answer(monkeypatch, tmp_path):
-    """The example asserts its objective. On unrelaxed directions one estimate alone is 0.2% off."""
-    monkeypatch.setattr(costs, "MOST_DIRECTIONS", 164)
+def test_a_poor_model_that_cannot_grow_gives_the_right_answer(monkeypatch):
+    """On directions that have not relaxed, the first estimate alone lets an error of 2% pass."""
+    script = (Path(__file__).parents[2] / "examples" / "dirichlet_control.py").read_text()
+    script = script.split("result.save_series")[0].replace("control_bounds=(0, 12),", "")
+    exec(script, good := {})
+    monkeypatch.setattr(costs, "MOST_DIRECTIONS", 100)
     monkeypatch.setattr(reduction, "_INSTANT", 0.0)
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dirichlet_control.py"))
+    exec(script, poor := {})
+    assert good["result"].iterations <= 8 < poor["result"].iterations
+    assert poor["result"].objective == pytest.approx(good["result"].objective, rel=1e-6)
