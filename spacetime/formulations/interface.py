@@ -42,6 +42,7 @@ class Trial(NamedTuple):
     noise    that error against the size of the state alone, by which rounding can be told
     correct  (reduction, progress, limit) → a Krylov solve for the change of the unknowns
     missed   what the last Krylov solves could not remove, for `Formulation.strengthened`
+    refuted  whether `Formulation.confirmed` has found its first estimate far too low
     """
 
     iterate: Iterate | None
@@ -49,6 +50,7 @@ class Trial(NamedTuple):
     noise: float
     correct: Callable[[float, Progress, int], KrylovResult]
     missed: np.ndarray | None = None
+    refuted: bool = False
 
 
 @dataclass(frozen=True, eq=False)

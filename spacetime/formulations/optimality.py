@@ -29,6 +29,7 @@ from .reduction import most_grown, reduced_inverse, shared, starting_basis
 from .system import Iterate, System
 
 CYCLE = 12  # iterations, after which a basis that may still grow is judged
+_GROSS = 1e-2  # an error that only the second estimate finds, and that shows a faulty model
 _SECOND_SLACK = 4  # times the first estimate, which the second may be without counting
 
 
@@ -73,7 +74,7 @@ class Optimality(Formulation):
     basis: np.ndarray
     coarse: Operator | None
     feedback: list[np.ndarray]
-    exactly: bool = False  # whether the model must hold the control's restraint exactly
+    exactly: bool = False  # see `reduced_inverse`
     vectors = 24
 
     @classmethod
@@ -91,12 +92,10 @@ class Optimality(Formulation):
         return replace(self, basis=renewed.basis, exactly=renewed.exactly)
 
     def strengthened(self, system: System, trial: Trial) -> Self:
-        """The basis takes the directions in which the error has stayed. Before that, a model
-        with an approximate restraint gets the true one."""
-        damping = self.tools.shift.damping
-        if self._is_rough(system):
-            coarse = reduced_inverse(system, self.basis, damping, exactly=True)
-            return replace(self, coarse=coarse, exactly=True)
+        """The basis takes the directions in which the error has stayed. Before that, a rough
+        model is made exact."""
+        if self._is_rough(system) or (trial.refuted and not self.exactly):
+            return self._exact(system)
         partition, mass, count = system.partition, system.mass.matrix, self.basis.shape[1]
         added = min(max(count // 2, 32), most_grown(system, self.tools) - count)
         if added <= 0 or trial.missed is None:
@@ -104,11 +103,15 @@ class Optimality(Formulation):
         parts = _halves(system, trial.missed)
         sketch = np.hstack([directions(partition, mass, part, added) for part in parts])
         basis = shared(system, self.tools, extended(mass, self.basis, sketch, added))
-        coarse = reduced_inverse(system, basis, damping, self.exactly)
+        coarse = reduced_inverse(system, basis, self.tools.shift.damping, self.exactly)
         return replace(self, basis=basis, coarse=coarse)
 
     def _is_rough(self, system: System) -> bool:
-        return self.coarse is not None and system.control.projects_roughly and not self.exactly
+        return system.control.projects_roughly and self.coarse is not None and not self.exactly
+
+    def _exact(self, system: System) -> Self:
+        coarse = reduced_inverse(system, self.basis, self.tools.shift.damping, exactly=True)
+        return replace(self, coarse=coarse, exactly=True)
 
     @property
     def directions(self) -> int:
@@ -156,16 +159,19 @@ class Optimality(Formulation):
 
     def confirmed(self, system: System, unknowns: np.ndarray, trial: Trial) -> Trial:
         """Where the model is poor, the sweeps can undo all of its correction, and P⁻¹ is blind to
-        some errors. The two stages in the other order are blind to others."""
+        some errors. The two stages in the other order are blind to others. A rough model also
+        holds back a state that grows, and would hide how its errors grow."""
         if self.coarse is None:
             return trial
-        reverse = self.preconditioner(system, sweeps_first=True)
+        second = self._exact(system) if self.tools.shift.damping and not self.exactly else self
+        reverse = second.preconditioner(system, sweeps_first=True)
         iterate, _, changes = self._estimate(system, unknowns, reverse)
         sizes = _sizes(system, iterate)
         error, noise = _errors(changes, sizes).max(), ratio(changes.state, sizes.state)
         return trial._replace(
             error=max(trial.error, float(error) / _SECOND_SLACK),
             noise=max(trial.noise, noise / _SECOND_SLACK),
+            refuted=bool(trial.error < _GROSS < error),
         )
 
     def _estimate(

@@ -15,7 +15,7 @@ from .interface import Tools
 from .system import System
 
 _THIN = 0.1  # a control or an output on less than this part of the unknowns is like a few of them
-_FEEDBACK = 1e-6  # q g against the square of the rate of growth, at least
+_FEEDBACK, _FAINT = 1e-6, 1e-12  # q g against the square of the rate of growth, at least
 _INSTANT = 1e-3  # of a step: long for a stiff row, and short for the others
 _MATRICES_PER_STEP = 15  # that a model holds if its steps differ
 
@@ -23,7 +23,11 @@ _MATRICES_PER_STEP = 15  # that a model holds if its steps differ
 def reduced_inverse(
     system: System, basis: np.ndarray, growth: float, exactly: bool = False
 ) -> Operator | None:
-    """V A₀⁻¹ Vᵀ, where A₀ is the optimality system projected on the basis V."""
+    """V A₀⁻¹ Vᵀ, where A₀ is the optimality system projected on the basis V.
+
+    Unless it must be `exactly` so, it may approximate the control's restraint, and it holds back a
+    state that can grow at the rate `growth` by more feedback.
+    """
     if basis.shape[1] == 0:
         return None
     partition, weights = system.partition, system.partition.weights
@@ -43,7 +47,7 @@ def reduced_inverse(
             # Without any feedback, a long segment's matrices would grow past all precision.
             first = [] if prior is None else [Projected(np.ones(1), prior)]
             for terms, opposite in ((weight, size(gain + first)), (gain, size(weight))):
-                trace = _FEEDBACK * growth**2 / (opposite or np.inf)
+                trace = (_FAINT if exactly else _FEEDBACK) * growth**2 / (opposite or np.inf)
                 terms.append(Projected(weights, trace * np.eye(basis.shape[1])))
         weight += project(system.curvature.hessian, weights, basis) if system.curvature else []
         model = Model(partition, project(system.stiffness, weights, basis), gain, weight, prior)

@@ -66,7 +66,7 @@ def solve_linear(
             return Outcome(formulation.recover(system, unknowns), progress.history[-1], formulation)
         trial, rate = assess(), _rate(run)
         stalls = stalls + 1 if run.converged and not trial.error < earlier / 2 else 0
-        stuck = stalls and trial.error > _NEAR * rtol and trial.noise > rtol
+        stuck = (stalls or trial.refuted) and trial.error > _NEAR * rtol and trial.noise > rtol
         if (stuck or (not run.converged and rate > _SLOW)) and progress.iterations < last:
             better = formulation.strengthened(system, trial)
             if better is not formulation:

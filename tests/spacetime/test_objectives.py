@@ -81,6 +81,13 @@ def test_counts_for_a_boundary_control_do_not_grow_as_omega_falls(omega):
     assert_optimal(result, bounded, 1e-4)
 
 
+@pytest.mark.parametrize(("steps", "growth"), [(6, 4.3), (40, 13)])
+def test_a_state_that_grows_past_what_a_bounded_control_can_hold(steps, growth):
+    problem = combined("state", "heaters", ["bounds"], 60, steps, 1e-6)
+    problem["stiffness"] = problem["stiffness"] - growth * problem["mass"]
+    assert_optimal(solve(ControlProblem(**problem)), problem, 1e-4)
+
+
 def test_a_basis_that_is_too_small_grows(monkeypatch):
     monkeypatch.setattr(costs, "SLOW_DIRECTIONS", 2)
     heat = vars(gallery.heat(15, 24, 1e-7, target="spot"))
