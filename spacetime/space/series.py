@@ -45,12 +45,6 @@ class Series:
             values.append(values[-1] if values and np.array_equal(block, values[-1]) else block)
         return Series(zero, (Changing(pattern, dict(enumerate(values))),))
 
-    @staticmethod
-    def scaled(matrix: Matrix, scales: Mapping[int, np.ndarray]) -> Series:
-        """D A D in the given blocks, with each lane's diagonal of D from `scales`."""
-        values = {block: matrix.scaled_values(scale) for block, scale in scales.items()}
-        return Series(matrix - matrix, (Changing(matrix, values),))
-
     def __add__(self, other: Series) -> Series:
         return Series(self.steady + other.steady, self.changing + other.changing)
 
