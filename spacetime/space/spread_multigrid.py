@@ -24,7 +24,8 @@ _GAMG: Options = {
     "pc_gamg_threshold_scale": 0,
     "pc_gamg_aggressive_coarsening": 1,
     # PETSc's smoothers would take one lane after another, so we need none of them.
-    "mg_levels_ksp_type": "preonly",
+    "mg_levels_ksp_type": "richardson",  # PETSc 3.18 is probed, and crashes with "preonly"
+    "mg_levels_ksp_richardson_scale": 0,
     "mg_levels_pc_type": "none",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "none",
