@@ -77,6 +77,22 @@ def test_a_rank_that_fails_while_others_wait_in_the_function_ends_the_job():
 
 
 @needs_petsc
+def test_multigrid_where_petsc_can_only_be_probed_for_a_failure():
+    """As in petsc4py 3.18, whose preconditioner must then be one that can be applied."""
+    script = """if True:
+        from numpy import isfinite, ones
+        from ddprec.direct import PetscInverse
+        from spacetime import gallery, solve
+        PetscInverse._failed = lambda self: not isfinite(self.apply(ones(self.shape[1]))).all()
+        problem = gallery.heat(41, 4)
+        found = solve(problem, "sequential", space_ranks=2, spatial_solver="amg")
+        assert abs(found.objective / solve(problem).objective - 1) < 1e-5
+    """
+    done = launch(["-c", script], 2, env=YIELDING)
+    assert done.returncode == 0, done.stderr
+
+
+@needs_petsc
 def test_petsc_matrices_on_one_rank():
     ranks, keywords = split(), cases()["outputs"]
     found = solve(ControlProblem(**in_petsc(keywords, ranks.space)), comm=ranks.time)
