@@ -1,7 +1,9 @@
 """The optional libraries, imported late and in the order that they need."""
 
+import ctypes
 import importlib
 import itertools
+import os
 import re
 import signal
 import sys
@@ -98,6 +100,25 @@ def require_dolfinx(purpose: str) -> Any:
             f"{dolfinx.__version__}. {INSTALL_HINT}"
         )
     return dolfinx
+
+
+def dolfinx_petsc() -> Any:
+    """`dolfinx.fem.petsc`. It makes PETSc's HDF5 global, which spoils a later `import h5py`."""
+    with suppress(Exception):  # forms need no h5py, so a broken one must not stop them
+        h5py()
+    return importlib.import_module("dolfinx.fem.petsc")
+
+
+def h5py() -> Any:
+    """`h5py`, or None. It is bound to its own HDF5, even if another one is global already."""
+    if not (hasattr(os, "RTLD_DEEPBIND") and hasattr(ctypes.CDLL(None), "H5open")):
+        return _optional("h5py")
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    try:
+        return _optional("h5py")
+    finally:
+        sys.setdlopenflags(flags)
 
 
 def is_petsc_matrix(value: object) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ddprec.runtime.forms import compile_form
 from ddprec.runtime.memory import require_memory
 from ddprec.runtime.ranks import Comm
-from ddprec.runtime.stack import require_dolfinx
+from ddprec.runtime.stack import dolfinx_petsc, require_dolfinx
 
 
 def corner_bump(x: np.ndarray) -> np.ndarray:
@@ -50,9 +50,8 @@ class UnitSquare(ExitStack):
     def assemble(self, integrand: Any) -> Any:
         """The PETSc matrix of a bilinear form."""
         import ufl
-        from dolfinx.fem.petsc import assemble_matrix
 
-        matrix = self.keep(assemble_matrix(compile_form(integrand * ufl.dx)))
+        matrix = self.keep(dolfinx_petsc().assemble_matrix(compile_form(integrand * ufl.dx)))
         matrix.assemble()
         return matrix
 

@@ -11,6 +11,7 @@ from ddprec.interop import local_rows
 from ddprec.runtime import checks
 from ddprec.runtime.forms import compile_form, require_marked
 from ddprec.runtime.ranks import ALONE, together
+from ddprec.runtime.stack import dolfinx_petsc
 
 from ..space.reading import is_number
 from .timeline import Timeline
@@ -95,9 +96,7 @@ class Assembler:
 
 def _through_petsc(compiled: fem.Form) -> sparse.csr_array:
     """DOLFINx's own matrices cannot join spaces with different numbers of components."""
-    from dolfinx.fem.petsc import assemble_matrix
-
-    matrix = assemble_matrix(compiled, kind="is")
+    matrix = dolfinx_petsc().assemble_matrix(compiled, kind="is")
     try:
         matrix.assemble()
         return local_rows(matrix.getISLocalMat())

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ddprec.runtime import stack
 from ddprec.runtime.memory import TooLarge
-from ddprec.runtime.stack import MissingDependency
 
 from .content import Array, Content, require_room
 from .numpy_files import sparse_matrix
@@ -27,13 +27,11 @@ OBJECT = "it is a MATLAB object, which only MATLAB can read. Save its matrices a
 
 
 def hdf5_variables(content: Content) -> Variables:
-    try:
-        import h5py
-    except ImportError:
-        raise MissingDependency(
+    if (library := stack.h5py()) is None:
+        raise stack.MissingDependency(
             "A MATLAB file of version 7.3 needs h5py. Install it with `pip install h5py`, "
             "or save the file in MATLAB with -v7."
-        ) from None
+        )
     variables: dict[str, Callable[[], Array]] = {}
 
     def note(path: str, item: "h5py.Dataset | h5py.Group") -> None:
@@ -46,11 +44,11 @@ def hdf5_variables(content: Content) -> Variables:
             variables[name] = unreadable(NO_MATRIX)
         elif "MATLAB_sparse" in item.attrs:
             variables[name] = partial(_sparse, item)
-        elif isinstance(item, h5py.Dataset):
+        elif isinstance(item, library.Dataset):
             variables[name] = partial(_full, item)
 
     with _damage_named():
-        h5py.File(io.BytesIO(content)).visititems(note)  # which follows no link to another file
+        library.File(io.BytesIO(content)).visititems(note)  # which follows no link to another file
     return variables
 
 

@@ -36,6 +36,22 @@ def test_a_cache_that_cannot_be_written(tmp_path):
     assert not [*(tmp_path / "scratch").glob("ddprec-*")]
 
 
+def test_the_users_h5py_works_after_an_assembly_through_petsc(tmp_path):
+    script = f"""
+        from mpi4py import MPI
+        from elliptic.linear.square import UnitSquare
+
+        with UnitSquare(2, MPI.COMM_WORLD) as square:
+            square.mass()
+        import h5py
+
+        with h5py.File({str(tmp_path / "data.h5")!r}, "w") as file:
+            file["data"] = [1.5, 2.0]
+            print(file["data"][()].sum())
+    """
+    assert float(run_script(script)) == 3.5
+
+
 def test_a_tag_is_named_only_if_no_rank_has_it():
     script = """
         import re, warnings

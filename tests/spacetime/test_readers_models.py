@@ -1,10 +1,12 @@
 """Variables of .mat and .npz files, and whole models."""
 
+import json
 import sys
 
 import numpy as np
 import pytest
 import scipy.sparse as sparse
+from launch import needs_dolfinx, run_script
 from matlab_files import VERSIONS, save_variables
 
 from spacetime import read_system
@@ -175,6 +177,19 @@ def test_version_7_3_asks_for_h5py(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match="pip install h5py"):
         read_system(path)
+
+
+@needs_dolfinx
+def test_version_7_3_where_the_hdf5_of_petsc_is_global(saved):
+    script = f"""
+        from mpi4py import MPI
+        import json, sys, dolfinx.fem.petsc, spacetime
+        flags = sys.getdlopenflags()
+        model = spacetime.read_system({str(saved(MODEL, "7.3"))!r})
+        assert sys.getdlopenflags() == flags
+        print(json.dumps((model["stiffness"] @ ([1.0] * 5)).tolist()))
+    """
+    assert json.loads(run_script(script)) == (-A @ np.ones(5)).tolist()
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -5,6 +5,8 @@ import pytest
 import scipy.io
 import scipy.sparse as sparse
 
+from ddprec.runtime import stack
+
 VERSIONS = ["4", "5", "7", "7.3", "npz"]
 
 
@@ -15,7 +17,8 @@ def save_variables(path, variables, version="7"):
         with open(path, "wb") as stream:
             np.savez(stream, **full)
     elif version == "7.3":
-        with pytest.importorskip("h5py").File(path, "w", userblock_size=512) as file:
+        h5py = stack.h5py() or pytest.skip("needs h5py")
+        with h5py.File(path, "w", userblock_size=512) as file:
             file.create_group("#refs#")["a"] = [0.0]
             _fill(file, variables)
         with open(path, "r+b") as stream:
