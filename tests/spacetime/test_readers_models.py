@@ -2,13 +2,16 @@
 
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sparse
 from launch import needs_dolfinx, run_script
 from matlab_files import VERSIONS, save_variables
 
+from ddprec.runtime import stack
 from spacetime import read_system
 from spacetime.readers import InputFile
 
@@ -170,6 +173,13 @@ def test_files_that_hold_no_variables(tmp_path):
     path.write_text(2 * path.read_text())
     with pytest.raises(ValueError, match="Octave's text format"):
         read_system(path)
+
+
+def test_version_7_3_as_matlab_itself_wrote_it():
+    path = Path(scipy.io.matlab.__file__).parent / "tests/data/testhdf5_7.4_GLNX86.mat"
+    if not (path.exists() and stack.h5py()):
+        pytest.skip("needs h5py, and the data of SciPy's tests")
+    assert InputFile("initial", path).vector(9) == pytest.approx(np.arange(9) * np.pi / 4)
 
 
 def test_version_7_3_asks_for_h5py(saved, monkeypatch):
