@@ -102,6 +102,7 @@ def require_dolfinx(purpose: str) -> Any:
     return dolfinx
 
 
+@cache
 def dolfinx_petsc() -> Any:
     """`dolfinx.fem.petsc`. It makes PETSc's HDF5 global, which spoils a later `import h5py`."""
     with suppress(Exception):  # forms need no h5py, so a broken one must not stop them

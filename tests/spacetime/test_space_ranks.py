@@ -5,7 +5,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from launch import SUPPORT, launch, needs_petsc
+from launch import SUPPORT, launch, needs_petsc, run_script
 from spread_cases import cases, difference, in_petsc
 
 from ddprec.runtime.stack import petsc
@@ -79,7 +79,7 @@ def test_a_rank_that_fails_while_others_wait_in_the_function_ends_the_job():
 @needs_petsc
 def test_multigrid_where_petsc_can_only_be_probed_for_a_failure():
     """As in petsc4py 3.18, whose preconditioner must then be one that can be applied."""
-    script = """if True:
+    script = """
         from numpy import isfinite, ones
         from ddprec.direct import PetscInverse
         from spacetime import gallery, solve
@@ -88,8 +88,7 @@ def test_multigrid_where_petsc_can_only_be_probed_for_a_failure():
         found = solve(problem, "sequential", space_ranks=2, spatial_solver="amg")
         assert abs(found.objective / solve(problem).objective - 1) < 1e-5
     """
-    done = launch(["-c", script], 2, env=YIELDING)
-    assert done.returncode == 0, done.stderr
+    run_script(script, 2, env=YIELDING)
 
 
 @needs_petsc
